@@ -1,0 +1,25 @@
+"""Bloom filters that answer "definitely absent" before the database is touched.
+
+The guards are in `bloomguard.sql` and `bloomguard.lmdb`; neither is imported from here.
+"""
+
+from bloomguard._errors import BloomguardError, CompactionError, FilterFileError, InstallError
+from bloomguard._reports import FilterStats, VerifyReport
+from bloomguard.filter._bloom import BloomFilter
+from bloomguard.filter._counting import CountingBloomFilter
+from bloomguard.filter._kernel import KERNEL
+from bloomguard.filter._sizing import Sizing, size_for
+
+__all__ = [
+    "KERNEL",
+    "BloomFilter",
+    "BloomguardError",
+    "CompactionError",
+    "CountingBloomFilter",
+    "FilterFileError",
+    "FilterStats",
+    "InstallError",
+    "Sizing",
+    "VerifyReport",
+    "size_for",
+]

@@ -1,0 +1,1 @@
+"""Sizing, key encoding, the filters and their file format. No database."""

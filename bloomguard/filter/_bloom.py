@@ -1,0 +1,49 @@
+"""The Bloom filter."""
+
+from typing import Self
+
+from bitarray import bitarray
+
+from bloomguard.filter._base import BaseFilter
+from bloomguard.filter._format import Layout
+from bloomguard.filter._kernel import Kernel
+from bloomguard.filter._sizing import Shape
+
+
+class BloomFilter(BaseFilter, Kernel):
+    """A set that can only say "maybe present" or "definitely absent".
+
+    Keys are bytes-like, str, int, UUID, or tuples of these. Up to `capacity` keys, about
+    `error_rate` of absent keys are reported as present. A key that was added is never missed.
+    """
+
+    __slots__ = ("__weakref__", "_bits", "_seed", "_shape")
+
+    _layout = Layout.BloomFilter
+
+    def _adopt(self, shape: Shape, seed: int, bits: bitarray) -> None:
+        Kernel.__init__(self, bits, seed, shape.probes)
+        self._shape, self._seed, self._bits = shape, seed, bits
+
+    def _occupied(self) -> bitarray:
+        return self._bits
+
+    def union(self, other: "BloomFilter") -> Self:
+        """A new filter with the keys of both. They must have the same size and seed."""
+        merged = self.copy()
+        merged |= other
+        return merged
+
+    __or__ = union
+
+    def __ior__(self, other: "BloomFilter") -> Self:
+        if not isinstance(other, BloomFilter):
+            raise TypeError(f"cannot unite a BloomFilter with {type(other).__name__}")
+        if self._shape != other._shape:
+            raise ValueError(f"cannot unite {self!r} with {other!r}: their sizes differ")
+        if self._seed != other._seed:
+            raise ValueError(
+                "cannot unite filters with different seeds: make the second with seed=first.seed"
+            )
+        self._bits |= other._bits
+        return self

@@ -1,0 +1,18 @@
+"""Picks the kernel: C if it was built, unless BLOOMGUARD_KERNEL=python."""
+
+import os
+from typing import TYPE_CHECKING, Literal
+
+from bloomguard.filter._twin import Kernel, positions
+
+__all__ = ["KERNEL", "Kernel", "positions"]
+
+KERNEL: Literal["c", "python"] = "python"
+
+if not TYPE_CHECKING and os.environ.get("BLOOMGUARD_KERNEL") != "python":
+    try:
+        from bloomguard.filter._speedups import Kernel, positions
+    except ImportError:
+        pass
+    else:
+        KERNEL = "c"
