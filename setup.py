@@ -1,5 +1,7 @@
 """The C extensions. They are optional: where nothing compiles, their Python twins run."""
 
+from glob import glob
+
 from setuptools import Extension, setup
 
 setup(
@@ -7,10 +9,10 @@ setup(
         Extension(
             name,
             [name.replace(".", "/") + ".c"],
-            depends=["bloomguard/filter/kernel.h"],
+            depends=glob("bloomguard/*/*.h"),
             extra_compile_args=["-O3"],
             optional=True,
         )
-        for name in ["bloomguard.filter._speedups"]
+        for name in ["bloomguard.filter._speedups", "bloomguard.lmdb._speedups"]
     ]
 )

@@ -1,0 +1,146 @@
+"""Replaces the data file with a compacted copy.
+
+A process that has the old file open would go on writing to it, and lose those writes. Every
+process that has the store open holds a shared lock on byte 0 of LMDB's lock file, so the swap
+happens under an exclusive one.
+"""
+
+import errno
+import glob
+import os
+import secrets
+import shutil
+import time
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import lmdb
+
+from bloomguard._errors import CompactionError
+from bloomguard.filter._format import sync_directory
+from bloomguard.lmdb._keeper import Keeper
+from bloomguard.lmdb._locks import CAN_SHARE
+from bloomguard.lmdb._store import Store
+
+if CAN_SHARE:
+    import fcntl
+
+if TYPE_CHECKING:
+    from bloomguard.lmdb._environment import Environment
+
+_SECONDS_FOR_TRANSACTIONS_TO_END = 1.0
+_OTHER_PROCESS = "another process has the store open: close it there, or rebuild instead"
+
+
+def compact(env: "Environment") -> None:
+    keeper, store = env._keeper, env._keeper.store
+    with store.swap_gate:  # this process's writers wait here; its readers only during the swap
+        _check_allowed(env)
+        _wait_until(lambda: not env._writers, "a write transaction is open")
+        target = store.data_path.resolve()
+        for leftover in target.parent.glob(f"{glob.escape(target.name)}.*.compacting"):
+            leftover.unlink(missing_ok=True)
+        copy = target.with_name(f"{target.name}.{secrets.token_hex(4)}.compacting")
+        try:
+            copied_id = store.visible_id()
+            _write_copy(store, copy)
+            # The locks hold off scans, and anything else that would compare the old filters'
+            # transaction ids with those of the new file.
+            with keeper.rejoining, keeper.sidecar.commit_lock, store.scan_gate, env._paused():
+                _wait_until(lambda: not _has_readers(store), "a read transaction is open")
+                try:
+                    _swap(store, copy, target, copied_id)
+                finally:
+                    keeper.rejoin_if_needed()
+                    _reopen_databases(keeper)
+        except (OSError, lmdb.Error) as error:
+            if isinstance(error, lmdb.DiskError) or getattr(error, "errno", 0) == errno.ENOSPC:
+                raise CompactionError("the disk is too full for a compacted copy") from error
+            raise CompactionError(f"cannot write a compacted copy: {error}") from error
+        finally:
+            copy.unlink(missing_ok=True)
+
+
+def _check_allowed(env: "Environment") -> None:
+    store, sidecar = env._keeper.store, env._keeper.sidecar
+    if not sidecar.is_usable():
+        raise CompactionError(sidecar.commit_lock.refusal)
+    if not CAN_SHARE:
+        raise CompactionError("compacting needs Linux")
+    if store.readonly:
+        raise CompactionError("the store is open read-only")
+    if not store.has_locks:
+        raise CompactionError("with lock=False, other users of the store cannot be detected")
+    if store.status() is None:
+        raise CompactionError("the data file was moved or replaced after it was opened")
+    if sidecar.has_other_users():
+        raise CompactionError(_OTHER_PROCESS)
+
+
+def _wait_until(condition: Callable[[], bool], otherwise: str) -> None:
+    deadline = time.monotonic() + _SECONDS_FOR_TRANSACTIONS_TO_END
+    while not condition():
+        if time.monotonic() > deadline:
+            raise CompactionError(f"{otherwise} in this process: end it first")
+        time.sleep(0.001)
+
+
+def _has_readers(store: Store) -> bool:
+    slots = (line.split() for line in store.raw.readers().splitlines())  # pid, thread, txn id
+    return any(slot[0] == str(os.getpid()) and slot[-1] != "-" for slot in slots)
+
+
+def _write_copy(store: Store, copy: Path) -> None:
+    original = store.data_path.stat()
+    with open(copy, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+        os.fchown(file.fileno(), original.st_uid, original.st_gid)
+        shutil.copystat(store.data_path, copy)  # the mode, and any access list
+        store.raw.copyfd(file.fileno(), compact=True)
+        os.fsync(file.fileno())
+
+
+def _swap(store: Store, copy: Path, target: Path, copied_id: int) -> None:
+    """Whatever happens, the store is open again afterwards."""
+    store.options |= {"map_size": store.raw.info()["map_size"], "create": False}
+    store.close()
+    lock = None
+    try:
+        lock = _lock_out_others(store)
+        with lmdb.open(str(target), subdir=False, readonly=True, lock=False) as old:
+            if old.info()["last_txnid"] != copied_id or store.status() is None:
+                raise CompactionError("another process wrote to the store during the copy")
+        # The lock file holds the old file's transaction id. Should we die now, a process that is
+        # waiting to open the store must fail rather than use that id in the new file.
+        os.pwrite(lock, bytes(4), 0)
+        copy.replace(target)
+        sync_directory(target.parent)
+    finally:
+        store.open(str(store.path))  # still under our lock, so LMDB sets up the lock file anew
+        if lock is not None:
+            # Closing this descriptor would drop LMDB's locks too: it stays open as long as LMDB.
+            closer = weakref.finalize(store.raw, os.close, lock)
+            closer.atexit = False
+            store.on_close.callback(closer)
+
+
+def _lock_out_others(store: Store) -> int:
+    descriptor = os.open(store.lock_path, os.O_RDWR)
+    try:
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, 0)
+    except OSError:
+        os.close(descriptor)
+        raise CompactionError(_OTHER_PROCESS) from None
+    return descriptor
+
+
+def _reopen_databases(keeper: Keeper) -> None:
+    keeper.handles[None]._raw = keeper.store.raw.open_db()
+    with keeper.store.raw.begin(write=True) as txn:  # only a commit keeps handles open
+        for db in keeper.databases():
+            try:
+                if db._name is not None:
+                    db._raw = keeper.store.raw.open_db(db._name, txn, create=False)
+            except (lmdb.NotFoundError, lmdb.IncompatibleError):  # another process dropped it
+                db._distrust()

@@ -1,0 +1,62 @@
+"""Reads a database's keys in short transactions: a long reader would pin pages and fill the map."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from bloomguard._errors import BloomguardError
+from bloomguard.lmdb._database import Database
+from bloomguard.lmdb._proof import OvertakenError
+from bloomguard.lmdb._store import Store
+
+_CHUNK_KEYS = 8192
+_SLICE_KEYS = 256
+
+
+class UnguardableError(BloomguardError):
+    """No filter can speak for this database as it is."""
+
+
+class Chunk(NamedTuple):
+    snapshot: int
+    keys: list[bytes]
+    is_last: bool
+
+
+def scan(store: Store, db: Database) -> Iterator[Chunk]:
+    """Every key that stays in the database throughout, in at least one chunk, perhaps empty."""
+    chunk = None
+    while chunk is None or not chunk.is_last:
+        with store.scan_gate:
+            if not db._trusted:
+                raise BloomguardError("the database or its environment was closed during the scan")
+            chunk = _read_after(store, db, chunk)
+        if not store.has_locks and store.newest_id() != chunk.snapshot:
+            raise OvertakenError("with lock=False, nobody may write during a scan")
+        yield chunk
+
+
+def count_keys(store: Store, db: Database) -> int:
+    if db.flags()["dupsort"]:  # LMDB counts values
+        return sum(len(chunk.keys) for chunk in scan(store, db))
+    with store.scan_gate:
+        return store.raw.begin().stat(db._raw)["entries"]
+
+
+def _read_after(store: Store, db: Database, previous: Chunk | None) -> Chunk:
+    with store.raw.begin(db._raw) as txn:
+        cursor = txn.cursor()
+        if previous is None:
+            more = cursor.first()
+        elif (more := cursor.set_range(previous.keys[-1])) and cursor.key() == previous.keys[-1]:
+            more = cursor.next_nodup()
+        elif txn.id() == previous.snapshot:
+            raise UnguardableError("its keys are not in the order that py-lmdb compares them in")
+        keys: list[bytes] = []
+        remaining = cursor.iternext_nodup() if more else iter(())
+        while True:
+            some = list(islice(remaining, _SLICE_KEYS))
+            keys += some
+            is_last = len(some) < _SLICE_KEYS
+            if is_last or len(keys) >= _CHUNK_KEYS or store.newest_id() != txn.id():
+                return Chunk(txn.id(), keys, is_last)  # at once, if a writer is at work

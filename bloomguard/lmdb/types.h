@@ -1,0 +1,106 @@
+/* The tables that make Python types of the structs and functions in _speedups.c. */
+
+#define METHOD(name, function, flags, doc) {name, (PyCFunction)(void (*)(void))function, flags, doc}
+#define WITH_KEYWORDS (METH_FASTCALL | METH_KEYWORDS)
+#define GET_DOC "get($self, key, default=None, db=None)\n--\n\nThe value of `key`, or `default`."
+#define CORE_TYPE(Struct, dealloc)                                 \
+    PyVarObject_HEAD_INIT(NULL, 0)                                 \
+    .tp_name = "bloomguard.lmdb._speedups." #Struct "Core",        \
+    .tp_basicsize = sizeof(Struct),                                \
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,          \
+    .tp_new = PyType_GenericNew,                                   \
+    .tp_dealloc = (destructor)dealloc
+
+/* CPython's fast call path needs a method of the object's exact type: give the subclass its own
+ * copy of the first method in its base's table, which is `get`. */
+static PyObject *init_subclass(PyTypeObject *subclass, PyObject *Py_UNUSED(unused))
+{
+    PyTypeObject *base = subclass->tp_base;
+    if (base->tp_flags & Py_TPFLAGS_HEAPTYPE || !base->tp_methods || PyDict_GetItem(subclass->tp_dict, s_get))
+        Py_RETURN_NONE;
+    PyObject *get = PyDescr_NewMethod(subclass, base->tp_methods);
+    int status = get ? PyObject_SetAttr((PyObject *)subclass, s_get, get) : -1;
+    Py_XDECREF(get);
+    return status < 0 ? NULL : Py_NewRef(Py_None);
+}
+
+static PyTypeObject DatabaseType = {
+    CORE_TYPE(Database, database_dealloc),
+    .tp_methods = (PyMethodDef[]){
+        METHOD("_watch", database_watch, METH_VARARGS, NULL),
+        METHOD("_counts", database_counts, METH_NOARGS, NULL),
+        {NULL},
+    },
+    .tp_members = (PyMemberDef[]){
+        {"_raw", T_OBJECT_EX, offsetof(Database, raw)},
+        {"_owner", T_OBJECT_EX, offsetof(Database, owner)},
+        {"_enabled", T_BOOL, offsetof(Database, enabled)},
+        {"_usable_from", T_LONGLONG, offsetof(Database, usable_from)},
+        {NULL},
+    },
+};
+
+static PyTypeObject TransactionType = {
+    CORE_TYPE(Transaction, transaction_dealloc),
+    .tp_methods = (PyMethodDef[]){
+        METHOD("get", transaction_get, WITH_KEYWORDS, GET_DOC),
+        METHOD("__enter__", transaction_enter, METH_NOARGS, NULL),
+        METHOD("__exit__", transaction_exit, METH_FASTCALL, NULL),
+        METHOD("__init_subclass__", init_subclass, METH_NOARGS | METH_CLASS, NULL),
+        {NULL},
+    },
+    .tp_members = (PyMemberDef[]){
+        {"env", T_OBJECT_EX, offsetof(Transaction, env)},
+        {"_raw", T_OBJECT_EX, offsetof(Transaction, raw)},
+        {"_db", T_OBJECT_EX, offsetof(Transaction, db)},
+        {"_snapshot", T_LONGLONG, offsetof(Transaction, snapshot)},
+        {"_born", T_LONGLONG, offsetof(Transaction, born)},
+        {NULL},
+    },
+};
+
+static PyTypeObject EnvironmentType = {
+    CORE_TYPE(Environment, environment_dealloc),
+    .tp_methods = (PyMethodDef[]){
+        METHOD("get", environment_get, WITH_KEYWORDS, GET_DOC),
+        METHOD("begin", environment_begin, WITH_KEYWORDS,
+               "begin($self, db=None, parent=None, write=False, buffers=False)\n--\n\n"
+               "Start a transaction, as py-lmdb does."),
+        METHOD("_watch_ids", environment_watch_ids, METH_O, NULL),
+        METHOD("__init_subclass__", init_subclass, METH_NOARGS | METH_CLASS, NULL),
+        {NULL},
+    },
+    .tp_members = (PyMemberDef[]){
+        {"_reader", T_OBJECT_EX, offsetof(Environment, reader)},
+        {"_main", T_OBJECT_EX, offsetof(Environment, main)},
+        {"_transaction_type", T_OBJECT_EX, offsetof(Environment, transaction_type)},
+        {"_clock", T_LONGLONG, offsetof(Environment, clock)},
+        {NULL},
+    },
+};
+
+static struct PyModuleDef speedups = {
+    PyModuleDef_HEAD_INIT,
+    .m_name = "bloomguard.lmdb._speedups",
+    .m_size = -1,
+};
+
+PyMODINIT_FUNC PyInit__speedups(void)
+{
+    const struct { PyObject **string; const char *text; } strings[] = {
+        {&s_begin, "begin"}, {&s_slow_begin, "_begin"}, {&s_id, "id"}, {&s_get, "get"},
+        {&s_enter, "__enter__"}, {&s_exit, "__exit__"},
+        {get_parameters, "key"}, {get_parameters + 1, "default"}, {get_parameters + 2, "db"},
+        {begin_parameters, "db"}, {begin_parameters + 1, "parent"},
+        {begin_parameters + 2, "write"}, {begin_parameters + 3, "buffers"},
+    };
+    for (size_t i = 0; i < Py_ARRAY_LENGTH(strings); i++)
+        if (!(*strings[i].string = PyUnicode_InternFromString(strings[i].text)))
+            return NULL;
+    not_found = PyObject_CallNoArgs((PyObject *)&PyBaseObject_Type);
+    PyObject *module = not_found ? PyModule_Create(&speedups) : NULL;
+    if (module && (PyModule_AddType(module, &DatabaseType) < 0 || PyModule_AddType(module, &TransactionType) < 0
+                   || PyModule_AddType(module, &EnvironmentType) < 0))
+        Py_CLEAR(module);
+    return module;
+}
