@@ -24,7 +24,8 @@ def build(
     shape = policy.shape(db._label, total)
     draft = sidecar.create_filter(db._digest, shape, _key_width(store, db))
     try:
-        _proof.list_draft(sidecar, draft, store.visible_id)
+        with store.scan_gate:  # always taken before the commit lock
+            _proof.list_draft(sidecar, draft, store.visible_id)
         # The scan has bits of its own, so that it never waits for writers nor they for it.
         scanned = BloomFilter._over(shape, draft.filter.seed, zeroed_bits(shape.nbytes))
         done = 0

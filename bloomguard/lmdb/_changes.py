@@ -14,8 +14,9 @@ KEYS_HELD = 2**18  # for each database; a longer transaction hands them over as 
 
 
 class Changes:
-    def __init__(self, parent: "Changes | None") -> None:
+    def __init__(self, parent: "Changes | None", *, writes: bool) -> None:
         self.parent = parent
+        self.writes = writes  # False in a read-only child, which keeps nothing that it opens
         self.keys: dict[Database, list[bytes]] = {}
         self.opened: list[Database] = []
         self.dropped: list[Database] = []
@@ -57,17 +58,20 @@ class Changes:
         db._distrust()
 
     def note_open(self, db: Database) -> None:
-        if not self._trusts(db):
+        if self.writes and not self._trusts(db):
             db._opened_in = self
             self.opened.append(db)
 
-    def still_open(self) -> list[Database]:
-        return [db for db in self.opened if db._opened_in is self]
+    def still_open(self) -> Iterator[Database]:
+        return (db for db in self.opened if db._opened_in is self)
 
     def commit_into(self, parent: "Changes", commit_child: Callable[[], None]) -> None:
         # Keys first: spare ones do no harm, but an interrupt must not leave the parent short.
         for db, keys in self.keys.items():
-            parent.keys.setdefault(db, []).extend(keys)
+            held = parent.keys.setdefault(db, [])
+            held += keys
+            if len(held) >= KEYS_HELD:
+                parent._hand_over_early(db, held)
         parent.dropped += self.dropped
         parent.complete &= self.complete
         parent.handed_to |= self.handed_to

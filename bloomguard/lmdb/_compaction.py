@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from bloomguard.lmdb._environment import Environment
 
 _SECONDS_FOR_TRANSACTIONS_TO_END = 1.0
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _OTHER_PROCESS = "another process has the store open: close it there, or rebuild instead"
 
 
@@ -38,7 +39,7 @@ def compact(env: "Environment") -> None:
     keeper, store = env._keeper, env._keeper.store
     with store.swap_gate:  # this process's writers wait here; its readers only during the swap
         _check_allowed(env)
-        _wait_until(lambda: not env._writers, "a write transaction is open")
+        _wait_until(lambda: not store.writers, "a write transaction is open")
         target = store.data_path.resolve()
         for leftover in target.parent.glob(f"{glob.escape(target.name)}.*.compacting"):
             leftover.unlink(missing_ok=True)
@@ -46,19 +47,17 @@ def compact(env: "Environment") -> None:
         try:
             copied_id = store.visible_id()
             _write_copy(store, copy)
-            # The locks hold off scans, and anything else that would compare the old filters'
-            # transaction ids with those of the new file.
-            with keeper.rejoining, keeper.sidecar.commit_lock, store.scan_gate, env._paused():
+            with keeper.rejoining, store.scan_gate, env._paused():
                 _wait_until(lambda: not _has_readers(store), "a read transaction is open")
                 try:
-                    _swap(store, copy, target, copied_id)
+                    _swap(keeper, copy, target, copied_id)
                 finally:
                     keeper.rejoin_if_needed()
                     _reopen_databases(keeper)
         except (OSError, lmdb.Error) as error:
-            if isinstance(error, lmdb.DiskError) or getattr(error, "errno", 0) == errno.ENOSPC:
+            if (error.errno if isinstance(error, OSError) else error.code) in _NO_SPACE:
                 raise CompactionError("the disk is too full for a compacted copy") from error
-            raise CompactionError(f"cannot write a compacted copy: {error}") from error
+            raise CompactionError(f"cannot compact the store: {error}") from error
         finally:
             copy.unlink(missing_ok=True)
 
@@ -101,8 +100,9 @@ def _write_copy(store: Store, copy: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _swap(store: Store, copy: Path, target: Path, copied_id: int) -> None:
-    """Whatever happens, the store is open again afterwards."""
+def _swap(keeper: Keeper, copy: Path, target: Path, copied_id: int) -> None:
+    """Swapped or not, the store is open again afterwards."""
+    store = keeper.store
     store.options |= {"map_size": store.raw.info()["map_size"], "create": False}
     store.close()
     lock = None
@@ -111,18 +111,29 @@ def _swap(store: Store, copy: Path, target: Path, copied_id: int) -> None:
         with lmdb.open(str(target), subdir=False, readonly=True, lock=False) as old:
             if old.info()["last_txnid"] != copied_id or store.status() is None:
                 raise CompactionError("another process wrote to the store during the copy")
+        with keeper.sidecar.commit_lock:  # the copy's transaction ids start again from 1
+            keeper.sidecar.ledger.strike_off_all()
         # The lock file holds the old file's transaction id. Should we die now, a process that is
         # waiting to open the store must fail rather than use that id in the new file.
         os.pwrite(lock, bytes(4), 0)
         copy.replace(target)
         sync_directory(target.parent)
     finally:
+        _reopen(store, lock)
+
+
+def _reopen(store: Store, lock: int | None) -> None:
+    try:
         store.open(str(store.path))  # still under our lock, so LMDB sets up the lock file anew
+    except BaseException:
         if lock is not None:
-            # Closing this descriptor would drop LMDB's locks too: it stays open as long as LMDB.
-            closer = weakref.finalize(store.raw, os.close, lock)
-            closer.atexit = False
-            store.on_close.callback(closer)
+            os.close(lock)
+        raise
+    if lock is not None:
+        # Closing this descriptor would drop LMDB's locks too: it stays open as long as LMDB.
+        closer = weakref.finalize(store.raw, os.close, lock)
+        closer.atexit = False
+        store.on_close.callback(closer)
 
 
 def _lock_out_others(store: Store) -> int:
@@ -136,11 +147,12 @@ def _lock_out_others(store: Store) -> int:
 
 
 def _reopen_databases(keeper: Keeper) -> None:
-    keeper.handles[None]._raw = keeper.store.raw.open_db()
-    with keeper.store.raw.begin(write=True) as txn:  # only a commit keeps handles open
-        for db in keeper.databases():
-            try:
-                if db._name is not None:
-                    db._raw = keeper.store.raw.open_db(db._name, txn, create=False)
-            except (lmdb.NotFoundError, lmdb.IncompatibleError):  # another process dropped it
-                db._distrust()
+    raw = keeper.store.raw
+    keeper.handle(None, raw.open_db())
+    if named := [db for db in keeper.databases() if db._name is not None]:
+        with raw.begin(write=True) as txn:  # only a commit keeps handles open
+            for db in named:
+                try:
+                    db._raw = raw.open_db(db._name, txn, create=False)
+                except (lmdb.NotFoundError, lmdb.IncompatibleError):  # dropped by another process
+                    db._distrust()

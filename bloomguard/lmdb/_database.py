@@ -80,6 +80,9 @@ class Database(DatabaseCore):
     def _tally(self) -> dict[str, int]:
         return dict(zip(OUTCOMES, self._counts(), strict=True))
 
+    def _has_let_misses_through(self) -> bool:
+        return self._tally()["false_positive"] > self._counts_at_build["false_positive"]
+
     def _is_spoiled(self) -> bool:
         bloom, then, now = self._bloom, self._counts_at_build, self._tally()
         return bloom is not None and is_spoiled(

@@ -13,7 +13,7 @@ from bloomguard.filter._keys import check_many
 from bloomguard.lmdb._changes import Changes
 from bloomguard.lmdb._database import Database, raw_handle
 from bloomguard.lmdb._guard import Guard
-from bloomguard.lmdb._handles import open_named
+from bloomguard.lmdb._handles import note_borrowing, open_named
 from bloomguard.lmdb._keeper import Keeper
 from bloomguard.lmdb._kernel import EnvironmentCore
 from bloomguard.lmdb._shared import StrPath, sidecar_directory
@@ -42,7 +42,7 @@ class Environment(EnvironmentCore):
     filter_dir: where to keep the filter files, if not beside the store.
     """
 
-    __slots__ = ("__weakref__", "_borrowers", "_guard", "_keeper", "_path", "_store", "_writers")
+    __slots__ = ("__weakref__", "_borrowers", "_guard", "_keeper", "_path", "_store")
 
     _main: Database
 
@@ -66,7 +66,6 @@ class Environment(EnvironmentCore):
         directory = sidecar_directory(store.path, store.subdir, filter_dir)
         self._keeper = Keeper(store, directory, policy, background)
         self._guard: weakref.ref[Guard] | None = None
-        self._writers: weakref.WeakSet[Transaction] = weakref.WeakSet()
         self._borrowers: weakref.WeakSet[Transaction] = weakref.WeakSet()
         self._transaction_type = Transaction
         self._clock = 0
@@ -183,6 +182,8 @@ class Environment(EnvironmentCore):
         self._raw.copyfd(fd, compact, _raw_transaction(txn))
 
     def dbs(self, txn: Transaction | None = None) -> list[bytes]:
+        if type(txn) is Transaction:  # py-lmdb opens each database to see that it is one
+            note_borrowing(txn)
         return self._raw.dbs(_raw_transaction(txn))
 
     def sync(self, force: bool = False) -> None:
@@ -233,25 +234,26 @@ class Environment(EnvironmentCore):
         txn = WriteTransaction._unbegun(self, db)
         if parent is None:
             with self._store.swap_gate, self._store.scan_gate:
-                self._writers.add(txn)
+                self._store.writers.add(txn)
         try:
             raw_parent = _raw_transaction(parent)
             txn._raw = self._store.raw.begin(raw_handle(db), raw_parent, write, buffers)
         except BaseException:
-            self._writers.discard(txn)
+            self._store.writers.discard(txn)
             raise
-        txn._changes = Changes(parent and parent._changes)
+        txn._changes = Changes(parent and parent._changes, writes=bool(write))
         return txn
 
-    def _trust(self, opened: list[Database]) -> None:
+    def _trust(self, opened: Iterable[Database]) -> None:
         """Start guarding handles that LMDB will now keep open."""
-        if self._keeper.closed or any(txn._snapshot != NO_SNAPSHOT for txn in self._borrowers):
-            return
-        for db in opened:
-            if not db._trusted:
-                self._clock += 1
-                db._refresh()
-                db._usable_from, db._opened_in = self._clock, None
+        with self._store.scan_gate:
+            if self._keeper.closed or any(txn._snapshot != NO_SNAPSHOT for txn in self._borrowers):
+                return
+            for db in opened:
+                if not db._trusted:
+                    self._clock += 1
+                    db._refresh()
+                    db._usable_from, db._opened_in = self._clock, None
         self._keeper.notice_new_databases()
 
     def _point_at(self, store: Store | None) -> None:

@@ -43,7 +43,7 @@ class Guard:
             waiting = [db for db in keeper.databases() if keeper.trouble(db)]
             if not waiting:
                 return not keeper.closed
-            if not keeper.thread or all(_is_unguardable(db) for db in waiting):
+            if not keeper.works_in_background() or all(_is_unguardable(db) for db in waiting):
                 break
             if timeout is not None and time.monotonic() - started >= timeout:
                 break
@@ -63,8 +63,8 @@ class Guard:
     def verify(self, *, progress: Progress | None = None) -> VerifyReport:
         """Look for stored keys that a filter calls absent. Such a filter stops answering."""
         keeper = self._keeper
-        if keeper.closed:
-            raise BloomguardError(CLOSED)
+        if not keeper.sidecar.is_usable():
+            raise BloomguardError(keeper.sidecar.commit_lock.refusal)
         checked, missing, unused = {}, {}, []
         for db in keeper.databases():
             sidecar = keeper.sidecar
@@ -111,9 +111,10 @@ class Guard:
             return "ready", ""
         if db._failure:
             return "stale", f"{trouble}, and the last build failed: {db._failure}"
-        if keeper.sidecar.is_building(db._digest) or (keeper.thread and not db._has_answered):
+        automatic = keeper.works_in_background()
+        if keeper.sidecar.is_building(db._digest) or (automatic and not db._has_answered):
             return "building", f"{trouble}: one is being built"
-        if keeper.thread:
+        if automatic:
             return "stale", f"{trouble}: it will be rebuilt in the background"
         return "stale", f"{trouble}: {keeper.sidecar.build_lock.refusal or 'a rebuild mends this'}"
 

@@ -52,16 +52,22 @@ def _open_for_writer(
 def _open_for_reader(
     txn: Transaction, name: bytes, create: bool, flags: dict[str, Any]
 ) -> Database:
-    """A handle that is new to a reader borrows a number, which LMDB frees when the reader ends.
-
-    Any handle opened since the reader began, or until it ends, may have the same number.
-    """
     env = txn.env
     with env._store.scan_gate:
         db = env._keeper.handle(name, env._raw.open_db(name, txn._raw, create=create, **flags))
         if db._usable_from > txn._born:
-            env._borrowers.add(txn)
-            for other in env._keeper.databases():
-                if other._usable_from > txn._born and other is not env._main:
-                    other._distrust()
+            note_borrowing(txn)
     return db
+
+
+def note_borrowing(reader: Transaction) -> None:
+    """A database that is new to a reader borrows a number, which LMDB frees when the reader ends.
+
+    Any handle opened since the reader began, or until it ends, may have the same number.
+    """
+    env = reader.env
+    with env._store.scan_gate:
+        env._borrowers.add(reader)
+        for db in env._keeper.databases():
+            if db._usable_from > reader._born and db is not env._main:
+                db._distrust()

@@ -40,15 +40,16 @@ class Keeper:
         self._reference = weakref.ref(self)
         self._wake = threading.Event()
         self.rejoining = threading.RLock()
+        self._last_seen_id, self._is_being_written = 0, False
         # Without LMDB's locks a writer can overwrite the pages that a scan is reading.
         self._builds_at_open = background and store.readonly and not store.has_locks
-        self.thread: threading.Thread | None = None
+        self._thread: threading.Thread | None = None
         _process.keepers.add(self)
         if background and store.has_locks:
             thread = threading.Thread(target=self._run, name="bloomguard-lmdb", daemon=True)
             with contextlib.suppress(RuntimeError):  # no more threads, or Python is exiting
                 thread.start()
-                self.thread = thread
+                self._thread = thread
 
     def handle(self, name: bytes | None, raw: RawDatabase) -> Database:
         """There is one for each name, however often it is opened."""
@@ -66,6 +67,9 @@ class Keeper:
         if self._builds_at_open:
             self._tend()
         self.wake()
+
+    def works_in_background(self) -> bool:
+        return self._thread is not None and self._thread.is_alive()
 
     def wake(self) -> None:
         self._wake.set()
@@ -90,19 +94,22 @@ class Keeper:
         return _UNGUARDED if self.sidecar.ledger.covered != self.store.newest_id() else None
 
     def rebuild(self, progress: Progress | None) -> None:
-        for attempts_left in reversed(range(_REBUILD_ATTEMPTS)):
+        """Tries again if an unguarded commit or a compaction got in the way."""
+        for _ in range(_REBUILD_ATTEMPTS):
             self.rejoin_if_needed()
             sidecar = self.sidecar
             with sidecar.build_lock:
                 failed = [db for db in self.databases() if not self._build(sidecar, db, progress)]
             if self.closed:
                 raise BloomguardError(CLOSED)
-            lasting = [db for db in failed if not isinstance(db._failure, _proof.OvertakenError)]
-            if lasting or (failed and not attempts_left):
-                db = (lasting or failed)[0]
-                raise BloomguardError(f"cannot build the filter {db._label}: {db._failure}")
-            if not (failed or (attempts_left and any(map(self.trouble, self.databases())))):
+            if not failed and not any(map(self.trouble, self.databases())):
                 return
+            overtaken = all(isinstance(db._failure, _proof.OvertakenError) for db in failed)
+            if not overtaken and sidecar is self.sidecar:
+                break
+        if failed:
+            problems = (f"the filter {db._label}: {db._failure}" for db in failed)
+            raise BloomguardError(f"cannot build {'; nor '.join(problems)}")
 
     def rejoin_if_needed(self) -> None:
         """Move to new shared files if ours were deleted, or describe an earlier data file."""
@@ -123,14 +130,14 @@ class Keeper:
             for db in self.databases():
                 db._distrust()
         self.wake()
-        if self.thread and self.thread is not threading.current_thread():
-            self.thread.join(_SECONDS_TO_STOP)
+        if self._thread and self._thread is not threading.current_thread():
+            self._thread.join(_SECONDS_TO_STOP)
         with self.rejoining:
             self.sidecar.close()
         _process.keepers.discard(self)
 
     def after_fork(self) -> None:
-        self.thread, self._builds_at_open = None, False
+        self._thread, self._builds_at_open = None, False
         self._wake, self.rejoining = threading.Event(), threading.RLock()
         self.store.swap_gate = threading.RLock()
         self.sidecar.after_fork()
@@ -144,14 +151,19 @@ class Keeper:
     def _tend(self) -> None:
         try:
             self.rejoin_if_needed()
+            earlier, self._last_seen_id = self._last_seen_id, self.store.newest_id()
+            self._is_being_written = earlier != self._last_seen_id or bool(self.store.writers)
             for db in self.databases():
                 if self._is_due(db):
                     self._build_unless_busy(db)
-        except (BloomguardError, lmdb.Error, OSError) as error:  # closed or compacted meanwhile
+        except Exception as error:  # closed or compacted meanwhile, say: the next check will see
             logger.debug("%s: a check was cut short: %s", self.store.path, error)
 
     def _is_due(self, db: Database) -> bool:
-        return bool(self.trouble(db) or db._is_spoiled()) and not db._backoff.remaining()
+        # A bulk load would outgrow one new filter after another: unless lookups suffer, wait.
+        worthwhile = db._has_let_misses_through() or not self._is_being_written
+        needed = self.trouble(db) or (db._is_spoiled() and worthwhile)
+        return bool(needed) and not db._backoff.remaining()
 
     def _build_unless_busy(self, db: Database) -> None:
         sidecar, started = self.sidecar, time.monotonic()

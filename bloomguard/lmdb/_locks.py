@@ -59,6 +59,7 @@ class Mutex:
         self._threads = threading.RLock()
         self._depth = 0
         self.refusal = ""  # once set, every attempt raises it
+        self.closes_file = False  # at the last release
         if file:
             self._lock = _request(fcntl.F_WRLCK, byte)
             self._unlock = _request(fcntl.F_UNLCK, byte)
@@ -70,7 +71,7 @@ class Mutex:
         self._depth += 1
         try:
             self._check()
-            if self._file and self._depth == 1:
+            if self._file:  # also when nested: a signal handler can run during the outer wait
                 command = fcntl.F_OFD_SETLKW if wait else fcntl.F_OFD_SETLK
                 fcntl.fcntl(self._file, command, self._lock)
         except BaseException as error:
@@ -85,6 +86,8 @@ class Mutex:
             self._depth -= 1
             if self._file and not self._depth:
                 fcntl.fcntl(self._file, fcntl.F_OFD_SETLK, self._unlock)
+                if self.closes_file:
+                    self._file.close()
         except (OSError, ValueError):  # closed meanwhile, which unlocked it
             pass
         finally:
@@ -92,6 +95,9 @@ class Mutex:
 
     __enter__ = acquire
     __exit__ = release
+
+    def is_nested(self) -> bool:
+        return self._depth > 1
 
     def is_held(self) -> bool:
         if self.refusal:

@@ -238,9 +238,11 @@ class SharedSidecar(Sidecar):
         # The commit lock lets a commit in flight finish. Later ones count as unguarded.
         with contextlib.suppress(OSError, ValueError, BloomguardError), self.commit_lock:
             super().close()
+            self.commit_lock.closes_file = True
+            if self.commit_lock.is_nested():
+                return  # a signal handler or the collector has interrupted work on the files
             with _locks.door(self._directory):
                 _locks.unlock(self._lock_file, _locks.IN_USE)
                 if not (self.has_other_users() or self.was_removed()):
                     self._seal()
         super().close()
-        self._lock_file.close()

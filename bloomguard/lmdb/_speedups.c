@@ -150,6 +150,9 @@ static PyObject *transaction_get(Transaction *self, PyObject *const *args, Py_ss
 
 static PyObject *transaction_enter(Transaction *self, PyObject *Py_UNUSED(unused))
 {
+    Database *db = choose(Py_None, self->db);
+    if (db && self->snapshot != NO_SNAPSHOT && self->born >= db->usable_from)
+        return Py_NewRef(self); /* known to be open, so py-lmdb would not raise */
     PyObject *entered = self->raw ? CALL(s_enter, self->raw) : type_error("invalid type");
     Py_XDECREF(entered);
     return entered ? Py_NewRef(self) : NULL;
@@ -265,4 +268,4 @@ static void environment_dealloc(Environment *self)
     Py_TYPE(self)->tp_free(self);
 }
 
-#include "types.h"
+#include "type_tables.h"

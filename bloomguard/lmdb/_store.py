@@ -5,6 +5,7 @@ import mmap
 import os
 import sys
 import threading
+import weakref
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -38,8 +39,9 @@ class Store:
         self.data_path = self.path / "data.mdb" if self.subdir else self.path
         self.lock_path = self.path / "lock.mdb" if self.subdir else Path(f"{self.path}-lock")
         self.options = options
+        self.swap_gate = threading.RLock()  # held by a compaction; taken before the next
         self.scan_gate = threading.RLock()  # held while a scan has a transaction open
-        self.swap_gate = threading.RLock()  # held by a compaction
+        self.writers: weakref.WeakSet[object] = weakref.WeakSet()  # open write transactions
         self.on_close = contextlib.ExitStack()
         self.open(path)
         self.readonly = self.raw.flags()["readonly"]

@@ -48,7 +48,7 @@ class Transaction(TransactionCore):
 
     @property
     def _changes(self) -> Changes:
-        return Changes(None)  # kept by nobody: LMDB refuses the write
+        return Changes(None, writes=False)  # kept by nobody: LMDB refuses the write
 
     def id(self) -> int:
         return self._raw.id()
@@ -160,4 +160,4 @@ class WriteTransaction(Transaction):
 
     def _ended(self) -> None:
         self._changes.forget()
-        self.env._writers.discard(self)
+        self.env._store.writers.discard(self)

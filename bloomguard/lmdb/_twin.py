@@ -52,7 +52,7 @@ class DatabaseCore:
         self.__counts[outcome] += 1
 
     def _judge(self, key: object, snapshot: int, born: int) -> str:
-        """ "skipped" if the key is absent, "found" if it may be present, or the doubt."""
+        """Returns "skipped" if the key is absent, "found" if it may be present, or the doubt."""
         if not self._enabled:
             return "disabled"
         if snapshot == NO_SNAPSHOT:
