@@ -1,0 +1,93 @@
+"""Runs an operation again and again in a child, which gets SIGKILL one line later each time.
+
+Usage: python -m tests.lmdb.killer OPERATION DIRECTORY. Prints the number of kills.
+"""
+
+import itertools
+import os
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+import bloomguard.lmdb as guarded
+from tests.lmdb.helpers import ABSENT, assert_guarded, assert_same_answers, keys, write_plainly
+
+STORED = keys(b"stored", 10)
+
+# For each operation: the modules whose lines are steps, and whether another process looks on.
+OPERATIONS = {
+    "write": ({"_proof", "_filter_file", "_locks"}, True),
+    "rebuild": ({"_proof", "_build", "_ledger", "_shared"}, True),
+    "save": ({"_shared", "_ledger"}, False),
+    "compact": ({"_compaction", "_shared"}, False),
+}
+
+
+def open_store(path):
+    return guarded.open(path, sync=False, background=False)
+
+
+def die_at(step, modules):
+    files = {str(Path(guarded.__file__).with_name(f"{module}.py")) for module in modules}
+    lines = set()
+
+    def trace(frame, event, _arg):
+        if frame.f_code.co_filename not in files:
+            return None
+        lines.add((frame.f_code, frame.f_lineno))
+        if len(lines) > step:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return trace
+
+    sys.settrace(trace)
+
+
+def victim(operation, path, step):
+    env = open_store(path)
+    env.put(b"committed", b"value")
+    if operation == "rebuild":
+        with env._raw.begin(write=True) as txn:
+            txn.put(b"unguarded", b"value")
+    die_at(step, OPERATIONS[operation][0])
+    {
+        "write": lambda: env.put(b"in flight", b"value"),
+        "rebuild": env.guard.rebuild,
+        "save": env.close,
+        "compact": env.guard.compact,
+    }[operation]()
+
+
+def was_killed(operation, path, step):
+    shutil.rmtree(path, ignore_errors=True)
+    write_plainly(path, STORED)
+    with open_store(path) as env:
+        env.guard.rebuild()
+    wait, go = os.pipe()
+    if not (child := os.fork()):
+        try:
+            os.read(wait, 1)
+            victim(operation, path, step)
+            os._exit(0)
+        finally:
+            os._exit(1)
+    onlooker = open_store(path) if OPERATIONS[operation][1] else None
+    os.write(go, b".")
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    assert status in (0, -signal.SIGKILL)
+    with onlooker or open_store(path) as env:
+        assert env.get_many([*STORED, b"committed"]) == [b"value"] * (len(STORED) + 1)
+        assert_same_answers(env)
+        env.put(b"afterwards", b"value")
+        assert_same_answers(env)
+        env.guard.compact() if any(path.glob("*.compacting")) else env.guard.rebuild()
+        assert_guarded(env, absent=ABSENT[:20])
+    assert len([file for file in path.rglob("*") if file.is_file()]) == 4  # nothing left over
+    os.close(wait)
+    os.close(go)
+    return status != 0
+
+
+if __name__ == "__main__":
+    operation, path = sys.argv[1], Path(sys.argv[2])
+    print(next(step for step in itertools.count() if not was_killed(operation, path, step)))
