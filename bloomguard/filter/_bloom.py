@@ -34,7 +34,8 @@ class BloomFilter(BaseFilter, Kernel):
         merged |= other
         return merged
 
-    __or__ = union
+    def __or__(self, other: "BloomFilter") -> Self:
+        return self.union(other)
 
     def __ior__(self, other: "BloomFilter") -> Self:
         if not isinstance(other, BloomFilter):

@@ -1,0 +1,97 @@
+"""What Guard and AsyncGuard share: their options, and the methods that do no I/O."""
+
+import numbers
+from typing import Any
+
+from sqlalchemy import Engine, Executable
+from sqlalchemy.orm import Query, Session
+
+from bloomguard._policy import Policy
+from bloomguard._reports import FilterStats
+from bloomguard.sql import _attach, _private
+from bloomguard.sql._hook import Hook
+from bloomguard.sql._keeper import Keeper
+from bloomguard.sql._session_doubts import option_doubt
+from bloomguard.sql._statements.plans import Explanation, NoPlan
+from bloomguard.sql._target import KeyColumns, Target, table_columns
+
+DEFAULT_QUIET_WINDOW = 0.02
+WAIT_STEP = 0.01
+
+
+def check_seconds(name: str, value: float, *, most: float) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= value <= most:
+        raise ValueError(f"{name} must be from 0 to {most:g} seconds, not {value!r}")
+
+
+class BaseGuard:
+    def __init__(
+        self,
+        engine: Engine,
+        keys: tuple[KeyColumns, ...],
+        policy: Policy,
+        quiet_window: float,
+        max_staleness: float | None,
+        background: bool,
+    ) -> None:
+        if not keys:
+            raise ValueError("name at least one column to guard, such as User.email")
+        check_seconds("quiet_window", quiet_window, most=1)
+        check_seconds("max_staleness", max_staleness or 0, most=86_400)
+        self._keeper = Keeper(
+            engine,
+            [Target.of(table_columns(key)) for key in keys],
+            policy,
+            quiet_window=quiet_window,
+            max_staleness=max_staleness or 0.0,
+            background=background,
+        )
+        self._hook = Hook(self._keeper)
+        self._attached: set[type[Session]] = set()
+
+    @property
+    def enabled(self) -> bool:
+        """Set it to False to send every lookup to the database. Writes are still tracked."""
+        return self._keeper.enabled
+
+    @enabled.setter
+    def enabled(self, enabled: bool) -> None:
+        self._keeper.enabled = bool(enabled)
+
+    def attach(self, sessions: Any) -> None:
+        """Answer the absent lookups of a session factory's sessions, or a session class's."""
+        self._keeper.check_open()
+        cls = self._session_class(sessions)
+        _attach.attach(self._hook, cls)
+        self._attached.add(cls)
+        self._keeper.start()
+
+    def detach(self, sessions: Any) -> None:
+        """Undo `attach`."""
+        cls = self._session_class(sessions)
+        _attach.detach(self._hook, cls)
+        self._attached.discard(cls)
+
+    def stats(self) -> dict[str, FilterStats]:
+        """By filter name, such as "users.email"."""
+        return self._keeper.stats()
+
+    def explain(self, statement: Executable | Query[Any]) -> Explanation:
+        """Whether this statement is skipped when its key is absent, and if not, why."""
+        query = statement.statement if isinstance(statement, Query) else statement
+        if not isinstance(query, Executable):
+            raise TypeError(f"expected a statement or a Query, not {type(statement).__name__}")
+        plan = self._hook.planner.plan(query, _private.cache_key(query))
+        if isinstance(plan, NoPlan):
+            return Explanation(False, f"the database answers: {plan.message}")
+        if doubt := option_doubt(query.get_execution_options()):
+            return Explanation(False, f"the database answers: an execution option ({doubt})")
+        names = tuple(dict.fromkeys(lookup.target.name for lookup in plan.lookups))
+        return Explanation(True, f"skipped if the key is absent from {' or '.join(names)}", names)
+
+    def _session_class(self, sessions: Any) -> type[Session]:
+        return _attach.session_class(sessions)
+
+    def _detach_all(self) -> None:
+        while self._attached:
+            _attach.detach(self._hook, self._attached.pop())

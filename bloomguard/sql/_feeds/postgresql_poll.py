@@ -1,0 +1,125 @@
+"""Polling PostgreSQL, and deciding when a quiet window is fair to its writers."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection
+
+from bloomguard.sql import _private
+from bloomguard.sql._feeds.base import POLL_LIMIT, Behind, Line, Lost, Reconnect, Replica
+
+MOST_COMMITS_A_SECOND = 10
+_TRUSTED_SHARE = 0.9  # of a window: the two clocks need not run at the same speed
+_SPLIT_BY_POOLER = ("26000", "42P05")  # a prepared statement was missing, or there already
+
+
+@dataclass(frozen=True, slots=True)
+class Cursor:
+    filter_id: int
+    relation: int
+    table: str  # qualified and quoted
+    state: str
+    snapshot: str  # never stored: transaction ids mean nothing outside `state`
+
+    def moved_to(self, state: str | None, snapshot: str) -> "Cursor":
+        """Raises Lost unless the log leads from here to there."""
+        if state != self.state:
+            raise Lost(_what_changed(self.state, state))
+        if int(snapshot.split(":")[1]) < int(self.snapshot.split(":")[1]):
+            raise Lost("the server went back in time")
+        return Cursor(self.filter_id, self.relation, self.table, state, snapshot)
+
+
+def _what_changed(before: str, now: str | None) -> str:
+    if now is None:
+        return "it was uninstalled, or the server crashed"
+    (old_table, *old_rest), (table, *rest) = before.rsplit(" ", 4), now.rsplit(" ", 4)
+    if table != old_table:
+        return "its table or trigger has changed"
+    return "the server has restarted" if rest[1:] != old_rest[1:] else "a new snapshot was stored"
+
+
+def check_for_gap(keys: Any) -> None:
+    if None in keys:
+        raise Lost("its log grew too long and was dropped")
+
+
+class Rate:
+    """Events a second over the recent past, from readings of a counter."""
+
+    def __init__(self, memory: float) -> None:
+        self.per_second = 0.0
+        self._memory = memory
+        self._last: tuple[int, float] | None = None
+
+    def read(self, counter: int) -> float:
+        now = time.monotonic()
+        count, then = self._last or (counter, now)
+        if now > then:
+            kept = math.exp((then - now) / self._memory)
+            recent = max(0, counter - count) / (now - then)
+            self.per_second = self.per_second * kept + recent * (1 - kept)
+        self._last = counter, now
+        return self.per_second
+
+
+@dataclass
+class Habits:
+    """What outlives one line."""
+
+    commits: Rate
+    needs_transactions: bool = False
+
+
+class PostgresLine(Line):
+    def __init__(self, connection: Connection, habits: Habits) -> None:
+        self._habits = habits
+        # A single statement is right at any level, but SERIALIZABLE would take predicate locks.
+        default = connection.exec_driver_sql("SHOW default_transaction_isolation").scalar()
+        connection.rollback()
+        self._in_transactions = habits.needs_transactions or default != "read committed"
+        level = "READ COMMITTED" if self._in_transactions else "AUTOCOMMIT"
+        self._pooled = _private.pooled(connection.execution_options(isolation_level=level))
+        self._cursor = self._pooled.cursor()
+        marks = ["$1", "$2"] if connection.dialect.driver == "asyncpg" else ["%s", "%s"]
+        self._open_window = f"SELECT bloomguard.open_window({marks[0]})"
+        self._poll = f"SELECT * FROM bloomguard.poll({', '.join(marks)}, {POLL_LIMIT})"
+
+    def poll(self, replica: Replica, window: float) -> float:
+        quiet = 0.0
+        if window and self._habits.commits.per_second < MOST_COMMITS_A_SECOND:
+            quiet = self._ask(self._open_window, round(window * 1e6))[0] / 1e6
+        cursor: Cursor = replica.cursor
+        state, snapshot, keys, namesakes, commits = self._ask(
+            self._poll, cursor.filter_id, cursor.snapshot
+        )
+        cursor = cursor.moved_to(state, snapshot)
+        self._habits.commits.read(commits)
+        if keys:
+            check_for_gap(keys)
+            if len(keys) >= POLL_LIMIT:
+                raise Behind
+            replica.add_logged(keys)
+        replica.cursor = cursor
+        replica.may_be_shadowed = namesakes and replica.target.schema is None
+        return quiet * _TRUSTED_SHARE
+
+    def _ask(self, sql: str, *parameters: object) -> Any:
+        try:
+            self._cursor.execute(sql, parameters)
+            row = self._cursor.fetchone()
+            if self._in_transactions:
+                self._pooled.commit()
+        except Exception as error:
+            if sqlstate(error) in _SPLIT_BY_POOLER and not self._in_transactions:
+                self._habits.needs_transactions = True
+                raise Reconnect from error
+            raise
+        return row
+
+
+def sqlstate(error: BaseException) -> str | None:
+    error = getattr(error, "orig", None) or error
+    return getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)

@@ -1,0 +1,375 @@
+"""SQLite's change feed.
+
+Invariant: a replica holds every key logged up to its cursor, and the log has missed nothing
+as long as the file and its schema cookie are the ones in the cursor. Any DDL moves the cookie,
+so a trigger that was gone for a moment is noticed.
+
+A cursor names a log row by its id and a random nonce. If that row is gone or different, the log
+was emptied, trimmed or restored, and the replica is lost. The newest row is never deleted.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import sqlite3
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Engine, event
+
+from bloomguard._policy import Policy
+from bloomguard.sql import _private
+from bloomguard.sql._connections import Connections
+from bloomguard.sql._feeds import sqlite_scan
+from bloomguard.sql._feeds import sqlite_schema as schema
+from bloomguard.sql._feeds.base import (
+    CHUNK,
+    POLL_LIMIT,
+    Behind,
+    Busy,
+    Feed,
+    Keys,
+    Line,
+    Lost,
+    NotInstalled,
+    Reconnect,
+    Replica,
+    Report,
+    check_version,
+    empty_filter,
+    read_snapshot,
+)
+from bloomguard.sql._feeds.sqlite_schema import Database
+from bloomguard.sql._target import Target, quote
+
+_FILE = "bloomguard_file"  # in a pool entry's info: the file that the connection has open
+_FILES_SEEN = "_bloomguard_files"  # on the dialect: those of all its connections
+
+
+class Cursor(NamedTuple):
+    file: tuple[int, int] | None
+    cookie: int
+    row: int
+    nonce: int
+
+
+class SQLiteFeed(Feed):
+    polls_block = False
+    writes_in_background = False  # it would give the application "database is locked"
+
+    def __init__(self, engine: Engine, connections: Connections) -> None:
+        super().__init__(engine, connections)
+        self._driver_begins = False
+        if not hasattr(engine.dialect, _FILES_SEEN):
+            files: set[Any] = set()
+            setattr(engine.dialect, _FILES_SEEN, files)
+            event.listen(engine, "connect", lambda db, entry: _note_file(db, entry, files))
+        self._files_seen: set[Any] = getattr(engine.dialect, _FILES_SEEN)
+
+    def install(
+        self, connection: Connection, targets: list[Target], window: float, publish: bool
+    ) -> None:
+        db = self._database(connection)
+        with db.transaction():
+            if not self._needing_triggers(db, targets):
+                return
+        with self._own_ddl(db):
+            for target in self._needing_triggers(db, targets):
+                for statement in schema.create_statements(target):
+                    db.rows(statement)
+                db.rows(schema.REGISTER, schema.registry_row(target))
+
+    def uninstall(self, connection: Connection, targets: list[Target]) -> None:
+        db = self._database(connection)
+        with self._own_ddl(db):
+            db.rows(schema.CREATE_REGISTRY)
+            for target in targets:
+                for statement in schema.drop_statements(target):
+                    db.rows(statement)
+                db.rows(schema.UNREGISTER, {"tag": schema.tag_of(target)})
+            if not db.rows("SELECT 1 FROM bloomguard_filters"):
+                db.rows("DROP TABLE bloomguard_filters")
+
+    def installed(self, connection: Connection) -> list[Target]:
+        db = self._database(connection)
+        if not db.has_table("bloomguard_filters"):
+            return []
+        rows = db.rows("SELECT table_name, column_names FROM bloomguard_filters ORDER BY 1, 2")
+        return [Target(None, row[0], tuple(json.loads(row[1]))) for row in rows]
+
+    def load(self, connection: Connection, target: Target) -> Replica | None:
+        db = self._database(connection)
+        with db.transaction():
+            kinds, now = self._inspect(db, target)
+            ((cookie, row, nonce, keys, digest, data),) = db.rows(
+                "SELECT last_cookie, log_id, log_nonce, keys, digest, CAST(snapshot AS BLOB) "
+                "FROM bloomguard_filters WHERE tag = ?",
+                (schema.tag_of(target),),
+            )
+        whole = data and cookie == now.cookie and digest == _digest(data, row, nonce, keys)
+        bloom = read_snapshot(data) if whole else None
+        if bloom is None:
+            return None
+        replica = Replica(target, bloom, kinds, now._replace(row=row, nonce=nonce), keys)
+        replica.stored = True
+        try:
+            self.catch_up(connection, replica)
+        except Lost:
+            return None
+        return replica
+
+    def build(
+        self, connection: Connection, target: Target, policy: Policy, report: Report, *, store: bool
+    ) -> Replica:
+        db = self._database(connection)
+        own_changes = db.driver.total_changes
+        with db.transaction():
+            kinds, cursor = self._inspect(db, target)
+        total = db.value(f"SELECT count(*) FROM main.{quote(target.table)}")
+        replica = Replica(target, empty_filter(policy, target, total), kinds, cursor)
+        scanned = 0
+        for keys in sqlite_scan.scan(connection, target):
+            replica.bloom.update(keys)
+            scanned += len(keys)
+            report(scanned, total)
+            read_log(db, replica)  # before writers trim it
+        replica.keys += scanned
+        if db.driver.total_changes != own_changes:  # it may have seen deletes that roll back
+            raise Lost("the shared connection wrote during the scan")
+        if store:
+            with db.transaction("IMMEDIATE"):
+                read_log(db, replica, committed=True)
+                db.rows(schema.mark_log(target))
+                read_log(db, replica, committed=True)
+                db.rows(f"DELETE FROM {schema.log_of(target)} WHERE id < ?", (replica.cursor.row,))
+                _store(db, replica)
+        return replica
+
+    def catch_up(self, connection: Connection, replica: Replica) -> None:
+        db = self._database(connection)
+        if _identity(_path(db)) != replica.cursor.file:
+            raise Lost("the database file was replaced")
+        read_log(db, replica)
+
+    def scan(self, connection: Connection, replica: Replica) -> Iterator[Keys]:
+        self._database(connection)
+        return sqlite_scan.scan(connection, replica.target)
+
+    def checkpoint(self, connection: Connection, replica: Replica) -> None:
+        self.catch_up(connection, replica)
+        db = self._database(connection)
+        db.rows("PRAGMA busy_timeout = 200")
+        with db.transaction("IMMEDIATE"):
+            read_log(db, replica, committed=True)
+            _store(db, replica)
+
+    def vacuum(self, connection: Connection, targets: list[Target]) -> None:
+        db = self._database(connection)
+        with db.transaction("IMMEDIATE"):  # first, so that the logs' space is reclaimed too
+            for target in targets:
+                self._inspect(db, target)
+                log = schema.log_of(target)
+                db.rows(f"DELETE FROM {log} WHERE id < (SELECT max(id) FROM {log})")
+        db.rows("VACUUM")
+        db.rows("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def line(self, connection: Connection) -> Line:
+        if self.connections.borrowed:
+            return _BorrowedLine(Database(connection))
+        return _FileLine(self._database(connection))
+
+    def key_sql(self, replica: Replica) -> str:
+        return schema.key_sql(replica.target, quote(replica.target.table))
+
+    def vet(self, connection: Connection, replica: Replica, *, old: bool) -> str | None:
+        db = Database(connection)
+        if old and db.value("PRAGMA journal_mode") == "wal":  # otherwise readers block commits
+            return "old_snapshot"
+        file = _private.pooled(connection).info.get(_FILE)
+        if self.connections_differ() and file != replica.cursor.file:
+            return "other_database"
+        return "other_table" if schema.is_shadowed(db, replica.target) else None
+
+    def isolation_doubt(self, options: Any) -> str | None:
+        return None
+
+    def connections_differ(self) -> bool:
+        return len(self._files_seen) > 1
+
+    def reads_begin_transactions(self) -> bool:
+        return self._driver_begins
+
+    def _database(self, connection: Connection) -> Database:
+        db = Database(connection)
+        if not self.connections.borrowed:
+            self.connections.path = _path(db)
+            self._files_seen.add(_identity(self.connections.path))
+            if getattr(db.driver, "autocommit", None) is False:  # Python 3.12's always-open mode
+                self._driver_begins = True
+                db.driver.autocommit = True
+        return db
+
+    def _inspect(self, db: Database, target: Target) -> tuple[tuple[str, ...], Cursor]:
+        """Check the table and its triggers. Returns the kinds, and a cursor at the log's end."""
+        if not self._is_registered(db, target):
+            raise NotInstalled(target)
+        kinds = schema.judge(db, target)
+        problem = schema.trigger_problem(db, target)
+        log = schema.log_of(target)
+        last = () if problem else db.rows(f"SELECT id, nonce FROM {log} ORDER BY id DESC LIMIT 1")
+        if not last:
+            raise target.refused(f"{problem or 'its log was emptied'}. Call guard.install() again")
+        file = _identity(_path(db))
+        return kinds, Cursor(file, db.value("PRAGMA schema_version"), *last[0])
+
+    def _is_registered(self, db: Database, target: Target) -> bool:
+        sql = "SELECT version FROM bloomguard_filters WHERE tag = ?"
+        rows = db.has_table("bloomguard_filters") and db.rows(sql, (schema.tag_of(target),))
+        if rows:
+            check_version(target, rows[0][0])
+        return bool(rows)
+
+    def _needing_triggers(self, db: Database, targets: list[Target]) -> list[Target]:
+        for target in targets:
+            schema.judge(db, target)
+        return [
+            target
+            for target in targets
+            if not self._is_registered(db, target)
+            or schema.trigger_problem(db, target)
+            or not db.rows(f"SELECT 1 FROM {schema.log_of(target)} LIMIT 1")
+        ]
+
+    @contextlib.contextmanager
+    def _own_ddl(self, db: Database) -> Iterator[None]:
+        """A transaction whose DDL leaves the other filters' snapshots valid."""
+        with db.transaction("IMMEDIATE"):
+            before = db.value("PRAGMA schema_version")
+            yield
+            if db.has_table("bloomguard_filters"):
+                db.rows(
+                    "UPDATE bloomguard_filters SET last_cookie = ? WHERE last_cookie = ?",
+                    (db.value("PRAGMA schema_version"), before),
+                )
+
+
+def read_log(
+    db: Database, replica: Replica, limit: int | None = None, *, committed: bool = False
+) -> None:
+    """Add the keys after the cursor, and move it unless they could still be rolled back."""
+    cursor: Cursor = replica.cursor
+    sql = f"SELECT id, nonce, key FROM {schema.log_of(replica.target)} WHERE id >= ? ORDER BY id"
+    step = limit or CHUNK
+    while True:
+        try:
+            rows = db.rows(f"{sql} LIMIT {step}", (cursor.row,))
+        except sqlite3.OperationalError as error:
+            if "no such table" not in str(error):
+                raise
+            rows = []
+        if (cookie := db.value("PRAGMA schema_version")) != cursor.cookie:
+            if not _only_our_ddl(db, replica.target, cursor.cookie, cookie):
+                raise Lost("the schema has changed")
+            cursor = cursor._replace(cookie=cookie)
+        if not rows or (rows[0][0], rows[0][1]) != (cursor.row, cursor.nonce):
+            raise Lost("its log was emptied, trimmed or restored")
+        keys = [row[2] for row in rows[1:] if row[2] is not None]
+        cursor = Cursor(cursor.file, cursor.cookie, rows[-1][0], rows[-1][1])
+        if committed or not db.driver.in_transaction:
+            replica.add_logged(keys)
+            replica.cursor = cursor
+        else:
+            replica.bloom.update(keys)
+        if len(rows) < step:
+            return
+        if limit:
+            raise Behind
+
+
+def _only_our_ddl(db: Database, target: Target, since: int, now: int) -> bool:
+    """Installing another filter moves `last_cookie` along with the cookie; nothing else does."""
+    sql = "SELECT 1 FROM bloomguard_filters WHERE tag = ? AND first_cookie <= ? AND last_cookie = ?"
+    registered = db.has_table("bloomguard_filters")
+    return registered and since < now and bool(db.rows(sql, (schema.tag_of(target), since, now)))
+
+
+class _BorrowedLine(Line):
+    """On the application's connection, whose own commits `data_version` ignores."""
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    def poll(self, replica: Replica, window: float) -> float:
+        read_log(self._db, replica, POLL_LIMIT)
+        return 0.0
+
+
+class _FileLine(Line):
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._path = _path(db)
+        db.rows("PRAGMA busy_timeout = 0")
+        self._file_state = _file_state(self._path)
+        self._version = None
+        self._read_at: dict[Target, tuple[float, Any]] = {}
+
+    def poll(self, replica: Replica, window: float) -> float:
+        try:
+            version = self._db.value("PRAGMA data_version")
+            state = _file_state(self._path)
+            if state != self._file_state:
+                if state[:2] != self._file_state[:2] or version == self._version:
+                    raise Reconnect  # SQLite has not noticed, so its cache may be out of date
+                self._file_state = state
+            self._version = version
+            if self._read_at.get(replica.target) != (replica.adopted_at, version):
+                if state[:2] != replica.cursor.file:
+                    self._file_state = ()  # perhaps as this line was opening: start another
+                    raise Lost("the database file was replaced")
+                read_log(self._db, replica, POLL_LIMIT)
+                self._read_at[replica.target] = (replica.adopted_at, version)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY:
+                raise Busy from None
+            raise
+        return 0.0
+
+
+def _store(db: Database, replica: Replica) -> None:
+    data = replica.bloom.to_bytes()
+    _, cookie, *place = replica.cursor
+    digest = _digest(data, *place, replica.keys)
+    db.rows(
+        "UPDATE bloomguard_filters SET first_cookie = ?, last_cookie = ?, log_id = ?, "
+        "log_nonce = ?, keys = ?, digest = ?, snapshot = ? WHERE tag = ?",
+        (cookie, cookie, *place, replica.keys, digest, data, schema.tag_of(replica.target)),
+    )
+    replica.stored, replica.backlog = True, 0
+
+
+def _digest(data: bytes, *position: int) -> bytes:
+    """Ties a snapshot to its place in this log, so that another one cannot stand in for it."""
+    digest = hashlib.sha256(repr(position).encode())
+    digest.update(data)
+    return digest.digest()
+
+
+def _path(db: Database) -> str:
+    return str(db.rows("PRAGMA database_list")[0][2])
+
+
+def _file_state(path: str) -> tuple[int, ...]:
+    status = os.stat(path)  # never open it: closing a descriptor drops SQLite's locks
+    return status.st_dev, status.st_ino, status.st_ctime_ns, status.st_size
+
+
+def _identity(path: str) -> Any:
+    return _file_state(path)[:2] if path else None
+
+
+def _note_file(driver_connection: Any, entry: Any, files: set[Any]) -> None:
+    with contextlib.suppress(Exception), contextlib.closing(driver_connection.cursor()) as cursor:
+        cursor.execute("PRAGMA database_list")
+        entry.info[_FILE] = _identity(cursor.fetchall()[0][2])
+        files.add(entry.info[_FILE])

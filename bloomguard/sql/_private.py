@@ -1,0 +1,223 @@
+"""Every use of a name that SQLAlchemy does not document. Tested on 2.0 and 2.1."""
+
+import functools
+import sys
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from sqlalchemy import BindParameter, Connection, Engine, Executable, Result, Select, util
+from sqlalchemy.engine import Dialect
+from sqlalchemy.engine.result import (
+    ChunkedIteratorResult,
+    IteratorResult,
+    SimpleResultMetaData,
+)
+from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction
+from sqlalchemy.pool import PoolProxiedConnection
+from sqlalchemy.pool.base import _ConnectionRecord
+from sqlalchemy.util import concurrency
+
+T = TypeVar("T")
+
+# Statements
+
+
+def cache_key(statement: Any) -> Any:
+    """None if the statement is not cacheable. Its `.key` is the shape, without the values."""
+    return statement._generate_cache_key()
+
+
+def traversal_name(element: Any) -> str | None:
+    """The kind of node, or None if the application has its own way to compile it."""
+    return None if hasattr(element, "_compiler_dispatcher") else str(element.__visit_name__)
+
+
+def has_outer_join(statement: Any) -> bool:
+    """Whether the statement itself asks for one, as opposed to a loader option."""
+    joins = any(flags["isouter"] or flags["full"] for *_, flags in statement._setup_joins)
+    return joins or any(getattr(source, "isouter", False) for source in statement._from_obj)
+
+
+@dataclass(frozen=True)
+class Level:
+    """One SELECT of a statement, as it is sent: after the ORM has added its own parts."""
+
+    select: Select[Any]
+    own_tables: frozenset[Any]  # without those that it correlates to
+    outputs: tuple[Any, ...]  # the columns, ORDER BY and DISTINCT ON
+    columns: tuple[Any, ...]
+    grouped: bool
+    limits: tuple[Any, ...]
+    has_offset: bool
+    locks: bool
+    has_extras: bool  # prefixes, suffixes, hints
+
+
+class Rendered:
+    """A statement compiled once for all statements of its shape."""
+
+    def __init__(self, statement: Any, key: Any, dialect: Dialect) -> None:
+        plain: Any = dialect.statement_compiler
+        compiler = _recording(plain)
+        self._compiled = compiled = compiler(dialect, statement, cache_key=key)
+        self.sql: str = compiled.string
+        self.levels: dict[int, Level] = compiled.levels  # by the id() of the Select in the tree
+        self.binds: dict[BindParameter[Any], str] = compiled.bind_names
+
+    def name_of(self, bind: BindParameter[Any]) -> str:
+        return self.binds[self._compiled.binds[bind.key]]
+
+    def values(self, key: Any, given: Mapping[str, Any] | None) -> dict[str, Any]:
+        """The value of every bound parameter, for the statement with this cache key."""
+        if len(key) > 2 and key[2]:  # 2.1 keeps the values of .params() here
+            given = {**key[2], **(given or {})}
+        values: dict[str, Any] = self._compiled.construct_params(given, key[1], False)
+        return values
+
+    def result_maker(self) -> Callable[[tuple[Any, ...]], Result[Any]]:
+        """A function from rows to a result with the keys that the database's would have."""
+        entities = getattr(self._compiled.compile_state, "_entities", None)
+        if entities:
+            columns = [(entity._label_name, entity._extra_entities) for entity in entities]
+        else:
+            columns = [(entry.keyname, entry.objects) for entry in self._compiled._result_columns]
+        metadata = SimpleResultMetaData(
+            [name for name, _ in columns], [also for _, also in columns]
+        )
+        return lambda rows: IteratorResult(metadata, iter(rows))
+
+
+@functools.cache
+def _recording(compiler: Any) -> Any:
+    class Recording(compiler):  # type: ignore[misc]
+        def __init__(self, *args: Any, **kwargs: Any) -> None:
+            self.levels: dict[int, Level] = {}
+            self._entered: list[Any] = []
+            self._kept_alive: list[Any] = []  # or their ids could be used again
+            super().__init__(*args, **kwargs)
+
+        def visit_select(self, select: Any, **kwargs: Any) -> Any:
+            self._entered.append(select)
+            self._kept_alive.append(select)
+            sql = super().visit_select(select, **kwargs)
+            self._entered.pop()
+            return sql
+
+        def get_select_precolumns(self, final: Any, **kwargs: Any) -> Any:
+            limits = (final._limit_clause, final._offset_clause, final._fetch_clause)
+            extras = (final._prefixes, final._suffixes, final._hints, final._statement_hints)
+            self.levels[id(self._entered[-1])] = Level(
+                select=final,
+                own_tables=frozenset(self.stack[-1]["asfrom_froms"]),
+                outputs=(*final._raw_columns, *final._order_by_clauses, *final._distinct_on),
+                columns=tuple(final._raw_columns),
+                grouped=bool(final._group_by_clauses or final._having_criteria),
+                limits=tuple(limit for limit in limits if limit is not None),
+                has_offset=final._offset_clause is not None,
+                locks=final._for_update_arg is not None,
+                has_extras=any(extras),
+            )
+            return super().get_select_precolumns(final, **kwargs)
+
+    return Recording
+
+
+def watch_for_no_rows(result: Result[Any], then: Callable[[], None], *, summary: bool) -> None:
+    """Call `then` when an ORM result turns out empty; with `summary`, when it is 0 or False."""
+
+    def rows(source: Any) -> Any:
+        for row in source:
+            if summary and not row[0]:
+                then()
+            yield row
+            yield from source
+            return
+        then()
+
+    if type(result) is ChunkedIteratorResult:
+        result.iterator = rows(result.iterator)
+
+
+# Sessions
+
+
+def later_listeners(state: ORMExecuteState) -> list[Any]:
+    return state._remaining_events()
+
+
+def resume(state: ORMExecuteState, then: Callable[..., Any] | None = None) -> Result[Any]:
+    """Run the later listeners, `then` after them, and the statement if none of them answers.
+
+    `invoke_statement` would hand `get_bind` an argument that many overrides do not accept.
+    """
+    if then:
+        state._events_todo.append(then)
+    statement: Executable = state.statement
+    return state.session._execute_internal(
+        statement,
+        state.parameters,
+        execution_options=state.local_execution_options,
+        bind_arguments=state.bind_arguments,
+        _parent_execute_state=state,
+    )
+
+
+def has_pending_changes(session: Session) -> bool:
+    return not session._is_clean()
+
+
+def begin_as_a_query_would(session: Session) -> bool:
+    """Autobegin, without a connection. False if a query would raise or open a savepoint."""
+    transaction = session._transaction or session._autobegin_t()
+    block = session._trans_context_manager
+    return (
+        transaction.is_active
+        and transaction._parent is None
+        and (block is None or block._transaction_is_active())
+    )
+
+
+def connections_of(session: Session) -> Mapping[Any, tuple[Any, ...]]:
+    """By bind, a tuple that starts with the transaction's connection."""
+    return session._transaction._connections if session._transaction else {}
+
+
+def was_opened_by(transaction: SessionTransaction, connection: Connection) -> bool:
+    return not transaction.nested and transaction._connections[connection][-1]
+
+
+# Connections
+
+
+def pooled(connection: Connection) -> PoolProxiedConnection:
+    """`connection.connection`, without counting as handing it out."""
+    return connection._dbapi_connection or connection.connection
+
+
+def initialise_dialect(engine: Engine) -> None:
+    """Make the engine's first connection, under the pool's lock but without a slot in it."""
+    _ConnectionRecord(engine.pool).close()
+
+
+def leave_alone_at_exit(connection: Connection) -> None:
+    """2.1 would roll it back then, though it may be another thread's or another process's."""
+    if finalizer := getattr(pooled(connection), "_finalizer", None):
+        finalizer.atexit = False
+
+
+def release_without_rollback(connection: PoolProxiedConnection) -> None:
+    connection._close_special(transaction_reset=True)
+
+
+async def in_greenlet(work: Callable[[], T]) -> T:
+    """Run blocking-style code whose async driver calls become awaits."""
+    return await util.greenlet_spawn(work)
+
+
+def wait_in_greenlet(awaitable: Awaitable[T]) -> T:
+    return util.await_only(awaitable)
+
+
+def is_in_greenlet() -> bool:
+    return "greenlet" in sys.modules and concurrency.in_greenlet()

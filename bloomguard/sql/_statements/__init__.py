@@ -1,0 +1,1 @@
+"""Which statements are lookups, and which keys they ask for. No I/O."""

@@ -1,0 +1,198 @@
+"""Matches a statement's shape to the guarded keys, once, and keeps the outcome."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import ClauseElement, Column, Executable, Result, Select
+from sqlalchemy.engine import Dialect
+from sqlalchemy.sql import visitors
+from sqlalchemy.types import TupleType, TypeEngine
+
+from bloomguard.sql import _private
+from bloomguard.sql._statements.analysis import Equality, NotUnderstood, analyse
+from bloomguard.sql._statements.values import SEPARATOR, Encoder, key_encoder, value_checker
+from bloomguard.sql._target import Target
+
+_SHAPES_KEPT = 1000
+_MOST_KEYS = 30_000  # near where drivers start to reject a statement
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Truthy if a statement of this shape is skipped when its key is absent."""
+
+    skippable: bool
+    reason: str
+    filters: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.skippable
+
+    def __str__(self) -> str:
+        return self.reason
+
+
+@dataclass(frozen=True)
+class _Term:
+    """Where one column's value is among the bound parameters."""
+
+    name: str
+    bound_as: TypeEngine[Any]
+    many: bool
+    part: int | None
+
+
+class Lookup:
+    """A guarded key that a statement's rows depend on."""
+
+    def __init__(self, target: Target, terms: list[_Term], dialect: Dialect, *, alone: bool):
+        self.target = target
+        self.alone = alone  # no row then means that the key is absent
+        self.names = {term.name for term in terms}
+        self._terms = terms
+        self._dialect = dialect
+        self._encoders: dict[tuple[str, ...], list[Encoder]] = {}
+        self._single = terms[0].name if len(terms) == 1 and not terms[0].many else None
+
+    def keys(self, values: Mapping[str, Any], kinds: tuple[str, ...]) -> Sequence[str] | None:
+        """The keys asked for, or None if the database must judge one of the values."""
+        encoders = self._encoders.get(kinds)
+        if encoders is None:
+            encoders = self._encoders[kinds] = [
+                key_encoder(term.bound_as, kind, self._dialect)
+                for term, kind in zip(self._terms, kinds, strict=True)
+            ]
+        if self._single:
+            key = encoders[0](values[self._single])
+            return None if key is None else (key,)
+
+        columns: list[list[Any]] = []
+        for term, encode in zip(self._terms, encoders, strict=True):
+            given = values[term.name] if term.many else [values[term.name]]
+            if not isinstance(given, list | tuple):
+                return None
+            columns.append([encode(v if term.part is None else v[term.part]) for v in given])
+        in_step = len(self.names) == 1  # one list of tuples, not a list for each column
+        count = len(columns[0]) if in_step else math.prod(map(len, columns))
+        if not 0 < count <= _MOST_KEYS or any(None in column for column in columns):
+            return None
+        rows = zip(*columns, strict=True) if in_step else itertools.product(*columns)
+        return [SEPARATOR.join(row) for row in rows]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to answer the statements of one shape, if any of their lookups finds nothing."""
+
+    lookups: list[Lookup]
+    rendered: _private.Rendered
+    rows_if_absent: tuple[tuple[Any, ...], ...]
+    make_result: Callable[[tuple[Any, ...]], Result[Any]]
+    checks: list[tuple[str, Callable[[Any], bool]]]
+
+    def accepts(self, values: Mapping[str, Any], lookup: Lookup) -> bool:
+        """Whether the other values are sound, so that skipping hides no error."""
+        return all(name in lookup.names or check(values[name]) for name, check in self.checks)
+
+
+@dataclass(frozen=True)
+class NoPlan:
+    """Why statements of one shape go to the database, and the filters that they concern."""
+
+    reason: str
+    message: str
+    targets: list[Target] = field(default_factory=list)
+
+
+class Planner:
+    def __init__(self, targets: Iterable[Target], dialect: Dialect) -> None:
+        self._targets = list(targets)
+        self._dialect = dialect
+        self._plans: dict[Any, Plan | NoPlan] = {}
+
+    def plan(self, statement: Executable, key: Any) -> Plan | NoPlan:
+        """`key` is the statement's cache key."""
+        if key is None:
+            return NoPlan("uncacheable", "it cannot be cached: set cache_ok = True on its types")
+        plan = self._plans.get(key[0])
+        if plan is None:
+            if len(self._plans) >= _SHAPES_KEPT:
+                for oldest in list(self._plans)[: _SHAPES_KEPT // 4]:
+                    self._plans.pop(oldest, None)
+            plan = self._plans[key[0]] = self._make(statement, key)
+        return plan
+
+    def _make(self, statement: Executable, key: Any) -> Plan | NoPlan:
+        try:
+            if not isinstance(statement, Select):
+                raise NotUnderstood("unknown_sql", "it is not a plain select()")
+            return self._match(statement, _private.Rendered(statement, key, self._dialect))
+        except NotUnderstood as doubt:
+            return NoPlan(doubt.reason, str(doubt), self._compared_in(statement))
+        except Exception as error:  # if the statement is at fault, running it raises this again
+            return NoPlan("unknown_sql", f"analysing it raised {type(error).__name__}")
+
+    def _match(self, statement: Select[Any], rendered: _private.Rendered) -> Plan:
+        analysis = analyse(statement, rendered)
+        types_by_name: dict[str, TypeEngine[Any]] = {}
+        for bind, name in rendered.binds.items():
+            if repr(types_by_name.setdefault(name, bind.type)) != repr(bind.type):
+                raise NotUnderstood("unknown_sql", f"parameter {name} has two types")
+
+        lookups = []
+        for target in self._targets:
+            for equalities in _covering(target, analysis.equalities):
+                terms = [_term(equality, rendered) for equality in equalities]
+                alone = analysis.conditions == len({term.name for term in terms})
+                lookups.append(Lookup(target, terms, self._dialect, alone=alone))
+        if not lookups:
+            raise NotUnderstood("no_equality", "no guarded key is required to equal a bound value")
+        limits = {bind for level in rendered.levels.values() for bind in level.limits}
+        checks = [
+            (name, _is_count if bind in limits else self._checker(bind.type, many=bind.expanding))
+            for bind, name in rendered.binds.items()
+        ]
+        return Plan(lookups, rendered, analysis.rows_if_absent, rendered.result_maker(), checks)
+
+    def _checker(self, bound_as: TypeEngine[Any], *, many: bool) -> Callable[[Any], bool]:
+        check = value_checker(bound_as, self._dialect)
+        if many:
+            return lambda given: isinstance(given, list | tuple) and all(map(check, given))
+        return check
+
+    def _compared_in(self, statement: Executable) -> list[Target]:
+        """The targets that a statement's WHERE mentions: their bypasses are worth counting."""
+        where = getattr(statement, "whereclause", None)
+        names = set()
+        if isinstance(where, ClauseElement):
+            with contextlib.suppress(AttributeError):  # a column without a table
+                columns = (node for node in visitors.iterate(where) if isinstance(node, Column))
+                names = {(c.table.schema, c.table.name, c.name) for c in columns}
+        return [t for t in self._targets if (t.schema, t.table, t.columns[0]) in names]
+
+
+def _covering(target: Target, equalities: list[Equality]) -> Iterable[list[Equality]]:
+    """For each use of the target's table, an equality for every column of the key."""
+    by_source: dict[Any, dict[str, Equality]] = {}
+    for equality in equalities:
+        table = equality.column.table
+        if (table.schema, table.name) == (target.schema, target.table):
+            by_source.setdefault(equality.source, {}).setdefault(equality.column.name, equality)
+    for by_name in by_source.values():
+        if by_name.keys() >= set(target.columns):
+            yield [by_name[name] for name in target.columns]
+
+
+def _term(equality: Equality, rendered: _private.Rendered) -> _Term:
+    bound_as = equality.bind.type
+    if equality.part is not None and isinstance(bound_as, TupleType):
+        bound_as = bound_as.types[equality.part]
+    return _Term(rendered.name_of(equality.bind), bound_as, equality.bind.expanding, equality.part)
+
+
+def _is_count(value: Any) -> bool:
+    return type(value) is int and 0 <= value < 2**31

@@ -1,0 +1,144 @@
+"""Watches what the application's connections do, which a poll on ours cannot see."""
+
+import re
+import time
+import weakref
+from typing import Any
+
+from sqlalchemy import Connection, Engine, event
+from sqlalchemy.engine import Dialect, ExceptionContext
+from sqlalchemy.orm import Session, SessionTransaction
+from sqlalchemy.pool import PoolProxiedConnection
+
+from bloomguard.sql import _private
+from bloomguard.sql._statements.text import only_reads
+
+_BEGIN = re.compile(r"\s*begin(\s+(deferred|immediate|exclusive))?(\s+transaction)?\s*;?\s*", re.I)
+# What outlasts its transaction, and changes which table or snapshot a later query sees.
+_SETS_UP_CONNECTION = re.compile(
+    r"(?!\s*(insert|update|delete)\b).*?\b(temp|temporary|search_path|schema|role|"
+    r"authorization|characteristics|default_transaction_isolation)\b",
+    re.I | re.DOTALL,
+)
+
+
+class OwnEngine(Engine):
+    """Marks the guard's statements, which the application's engine listeners never see."""
+
+
+class Use:
+    """What has happened on one Connection. A session has a new one for each transaction."""
+
+    __slots__ = ("began_at", "doubt", "has_read", "vetted")
+
+    def __init__(self) -> None:
+        self.began_at = time.monotonic()
+        self.doubt: str | None = None
+        self.has_read = False
+        self.vetted: dict[Any, str | None] = {}
+
+    @staticmethod
+    def of(connection: Connection) -> "Use":
+        use: Use | None = connection.__dict__.get("_bloomguard_use")
+        if use is None:
+            use = connection.__dict__["_bloomguard_use"] = Use()
+        return use
+
+
+class WatchedConnection(Connection):
+    """A session's connection, which notices when the driver's own is taken from it."""
+
+    @property
+    def connection(self) -> PoolProxiedConnection:
+        Use.of(self).doubt = "driver_access"
+        return super().connection
+
+
+class EngineWatch:
+    """One for each engine, for good: removing a listener can fail another thread's query."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.connections_differ = False  # some may not be set up as ours are
+        self._commits = 0
+        self._may_commit: set[int] | None = None  # pool entries, by the id() of their info
+        for name in ("do_execute", "do_executemany", "do_execute_no_params"):
+            event.listen(engine, name, self._on_statement)
+        event.listen(engine, "handle_error", self._on_error)
+
+    @staticmethod
+    def of(engine: Engine) -> "EngineWatch":
+        if engine.dialect not in _watches:
+            _watches[engine.dialect] = EngineWatch(engine)
+        return _watches[engine.dialect]
+
+    def count_commits(self, engine: Engine) -> None:
+        """Start `commit_mark`. No event follows a commit, so the return to the pool stands in."""
+        if self._may_commit is None:
+            self._may_commit = set()
+            event.listen(engine, "checkout", self._on_checkout)
+            event.listen(engine, "checkin", self._on_checkin)
+            event.listen(engine, "detach", self._on_checkin)
+
+    def commit_mark(self) -> int | None:
+        """A number that changes when this engine commits; None while it may do so unnoticed."""
+        return None if self._may_commit else self._commits
+
+    def ignore(self, connection: Connection) -> None:
+        """It is one of the guard's own."""
+        if self._may_commit:
+            self._may_commit.discard(id(connection.info))
+
+    def note_write(self, connection: Connection) -> None:
+        if self._may_commit is not None and not connection.invalidated:
+            info = _private.pooled(connection).info
+            info["bloomguard_wrote"] = True
+            self._may_commit.add(id(info))
+
+    def _on_statement(self, cursor: Any, sql: str, *rest: Any) -> None:
+        connection = getattr(rest[-1], "root_connection", None)
+        if connection is None or type(connection.engine) is OwnEngine:
+            return
+        use = Use.of(connection)
+        if only_reads(sql):
+            use.has_read = use.has_read or "FROM" in sql
+            if self._may_commit:
+                info = _private.pooled(connection).info
+                if "bloomguard_wrote" not in info:
+                    self._may_commit.discard(id(info))
+        elif not _BEGIN.fullmatch(sql):
+            use.doubt = "own_writes"
+            self.note_write(connection)
+            if not self.connections_differ and _SETS_UP_CONNECTION.match(sql):
+                self.connections_differ = True
+
+    def _on_error(self, context: ExceptionContext) -> None:
+        if context.connection is not None:
+            Use.of(context.connection).doubt = "failed_transaction"
+
+    def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
+        # Until its first statement passes through SQLAlchemy, this may be raw_connection().
+        if self._may_commit is not None:
+            self._may_commit.add(id(entry.info))
+
+    def _on_checkin(self, driver_connection: Any, entry: Any) -> None:
+        entry.info.pop("bloomguard_wrote", None)
+        if self._may_commit and id(entry.info) in self._may_commit:
+            self._commits += 1
+            self._may_commit.discard(id(entry.info))
+
+
+_watches: weakref.WeakKeyDictionary[Dialect, EngineWatch] = weakref.WeakKeyDictionary()
+
+
+def after_begin(session: Session, transaction: SessionTransaction, connection: Connection) -> None:
+    """Watch a connection that the session has just opened. Any other has an unknown past."""
+    watchable = type(connection) is Connection and connection.dialect in _watches
+    if watchable and _private.was_opened_by(transaction, connection):
+        Use.of(connection)
+        connection.__class__ = WatchedConnection
+
+
+def before_commit(session: Session) -> None:
+    for connection, *_ in _private.connections_of(session).values():
+        if type(connection) is WatchedConnection and Use.of(connection).doubt:
+            _watches[connection.dialect].note_write(connection)

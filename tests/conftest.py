@@ -1,0 +1,76 @@
+import contextlib
+
+import pytest
+
+from tests.support.tools import require
+
+SQLITE = ["sqlite", "sqlite-wal", "sqlite-memory"]
+POSTGRES = ["psycopg", "psycopg2"]
+
+
+@pytest.fixture(scope="session")
+def start_postgres():
+    from tests.support.postgres import Postgres, find_binaries
+
+    require(find_binaries(), "PostgreSQL")
+    return Postgres
+
+
+@pytest.fixture(scope="session")
+def postgres(start_postgres):
+    with contextlib.closing(start_postgres()) as server:
+        yield server
+
+
+@pytest.fixture
+def database_url(request, tmp_path):
+    """Makes the URL of a new, empty database of a kind in SQLITE, or for a PostgreSQL driver."""
+
+    def make(kind):
+        if kind == "sqlite-memory":
+            return "sqlite://"
+        if kind.startswith("sqlite"):
+            return f"sqlite:///{tmp_path / 'app.db'}"
+        server = request.getfixturevalue("postgres")
+        name = server.create_database()
+        request.addfinalizer(lambda: server.sql(f"DROP DATABASE IF EXISTS {name} WITH (FORCE)"))
+        return server.dsn(name).replace("postgresql", f"postgresql+{kind}")
+
+    return make
+
+
+@pytest.fixture
+def open_site(database_url):
+    from tests.support.site import Site
+
+    with contextlib.ExitStack() as stack:
+
+        def make(kind, **engine_options):
+            site = Site(database_url(kind), **engine_options)
+            stack.callback(site.close)
+            if kind == "sqlite-wal":
+                site.outside("PRAGMA journal_mode = WAL")
+            return site.fill()
+
+        yield make
+
+
+@pytest.fixture(params=SQLITE + POSTGRES)
+def any_site(request, open_site):
+    return open_site(request.param)
+
+
+@pytest.fixture(params=["sqlite", "sqlite-wal", "psycopg"])
+def site(request, open_site):
+    """A database that other connections can open too."""
+    return open_site(request.param)
+
+
+@pytest.fixture(params=["sqlite", "sqlite-wal"])
+def lite(request, open_site):
+    return open_site(request.param)
+
+
+@pytest.fixture
+def pg(open_site):
+    return open_site("psycopg")

@@ -1,0 +1,156 @@
+"""A database, an application on it, and an unguarded twin of that application as the oracle."""
+
+import contextlib
+import sqlite3
+import warnings
+
+import psycopg
+from sqlalchemy import create_engine, event, make_url, select
+from sqlalchemy.orm import sessionmaker
+
+from bloomguard.sql import Guard
+from tests.support.models import Base, User, sample_rows
+from tests.support.waiting import eventually
+
+# So low that no test meets a false positive by chance.
+RATE = 1e-9
+
+
+class Site:
+    def __init__(self, url, **engine_options):
+        self.url = make_url(url)
+        self.is_postgres = self.url.get_backend_name() == "postgresql"
+        self.in_memory = not self.url.database
+        self._closing = contextlib.ExitStack()
+        self.engine = self.new_engine(**engine_options)
+        self.Session = sessionmaker(self.engine)
+        self.Plain = sessionmaker(self.engine)
+        self.sent = []
+        event.listen(self.engine, "before_cursor_execute", lambda *a: self.sent.append(a[2]))
+
+    def fill(self):
+        Base.metadata.create_all(self.engine)
+        with self.Plain.begin() as session:
+            session.add_all(sample_rows())
+        return self
+
+    def new_engine(self, url=None, **options):
+        engine = create_engine(url or self.url, **options)
+        self._closing.callback(engine.dispose)
+        return engine
+
+    def new_guard(self, *keys, engine=None, **options):
+        options = {"error_rate": RATE, **options}
+        guard = Guard(engine or self.engine, *(keys or (User.id, User.email)), **options)
+        return self._closing.enter_context(guard)
+
+    def guard(self, *keys, **options):
+        guard = self.new_guard(*keys, **options)
+        guard.install()
+        guard.attach(self.Session)
+        return guard
+
+    def worker(self, *keys, url=None, engine_options=None, **options):
+        """What another process would have: its own engine, guard and sessions."""
+        other = Site(url or self.url, **(engine_options or {}))
+        self._closing.callback(other.close)
+        guard = other.new_guard(*keys, **options)
+        guard.attach(other.Session)
+        return other, guard
+
+    @property
+    def dsn(self):
+        return self.url.set(drivername="postgresql").render_as_string()
+
+    def connect(self):
+        """A plain driver connection in autocommit mode, which knows nothing of the guard."""
+        if self.is_postgres:
+            return contextlib.closing(psycopg.connect(self.dsn, autocommit=True))
+        if self.in_memory:
+            return contextlib.closing(self.engine.raw_connection())
+        connection = sqlite3.connect(self.url.database, isolation_level=None, timeout=30)
+        return contextlib.closing(connection)
+
+    def outside(self, *statements):
+        """Run and commit statements as another program. Returns the last one's rows."""
+        with self.connect() as connection:
+            for statement in statements:
+                cursor = connection.execute(statement)
+                rows = cursor.fetchall() if cursor.description else None
+            connection.commit()
+        return rows
+
+    def add_users(self, first, last):
+        self.outside(
+            f"WITH RECURSIVE n(i) AS (SELECT {first} UNION ALL SELECT i + 1 FROM n "
+            f"WHERE i < {last}) "
+            "INSERT INTO users (id, email) SELECT i, 'u' || i || '@example.com' FROM n"
+        )
+
+    def log_size(self):
+        if self.is_postgres:
+            return self.outside("SELECT count(*) FROM bloomguard.log")[0][0]
+        logs = self.outside("SELECT name FROM sqlite_master WHERE name GLOB 'bloomguard_*_log'")
+        return sum(self.outside(f"SELECT count(key) FROM {name}")[0][0] for (name,) in logs)
+
+    def objects(self):
+        """The names of all tables, triggers, functions and schemas."""
+        if not self.is_postgres:
+            return sorted(self.outside("SELECT name FROM sqlite_master"))
+        sql = """SELECT relname FROM pg_class UNION ALL SELECT tgname FROM pg_trigger UNION ALL
+                 SELECT proname FROM pg_proc UNION ALL SELECT nspname FROM pg_namespace"""
+        return sorted(self.outside(sql))
+
+    def run(self, action, factory=None):
+        """The outcome of `action(session)` in a new session, and the statements that it sent."""
+        with (factory or self.Session)() as session, warnings.catch_warnings(action="ignore"):
+            before = len(self.sent)
+            try:
+                outcome = comparable(action(session))
+            except Exception as error:
+                outcome = type(error)
+            return outcome, self.sent[before:]
+
+    def agrees(self, action):
+        """Assert that guarded and unguarded agree. Returns the outcome, and if it was skipped."""
+        outcome, sent = self.run(action)
+        assert outcome == self.run(action, self.Plain)[0]
+        return outcome, not any("FROM" in statement for statement in sent)
+
+    def finds(self, user_id):
+        """Whether the user is found, the same by id and by email, guarded or not."""
+        by_email = select(User.id).where(User.email == f"u{user_id}@example.com")
+        answers = {
+            self.agrees(lambda s: s.get(User, user_id) is not None)[0],
+            self.agrees(lambda s: s.scalar(by_email) is not None)[0],
+        }
+        assert answers in ({True}, {False})
+        return answers.pop()
+
+    def skips(self):
+        return self.agrees(lambda session: session.get(User, -404)) == (None, True)
+
+    def recovers(self):
+        by_email = select(User).where(User.email == "nobody")
+        return eventually(lambda: self.skips() and self.agrees(lambda s: s.scalar(by_email))[1])
+
+    def close(self):
+        self._closing.close()
+
+
+def comparable(value):
+    if isinstance(value, Base):
+        return type(value), value.__mapper__.primary_key_from_instance(value)
+    if hasattr(value, "keys") and hasattr(value, "all"):
+        return list(value.keys()), comparable(value.unique().all())
+    if hasattr(value, "_fields") or isinstance(value, list | tuple):
+        return [comparable(item) for item in value]
+    return value
+
+
+def total(guard, counter):
+    return sum(getattr(stats, counter) for stats in guard.stats().values())
+
+
+def bypass_reasons(guard):
+    return {reason for stats in guard.stats().values() for reason in stats.bypassed}
