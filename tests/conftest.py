@@ -8,6 +8,12 @@ SQLITE = ["sqlite", "sqlite-wal", "sqlite-memory"]
 POSTGRES = ["psycopg", "psycopg2"]
 
 
+@pytest.fixture
+def closing():
+    with contextlib.ExitStack() as stack:
+        yield lambda thing: stack.enter_context(contextlib.closing(thing))
+
+
 @pytest.fixture(scope="session")
 def start_postgres():
     from tests.support.postgres import Postgres, find_binaries

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import functools
 import itertools
 import os
 import threading
@@ -167,7 +168,7 @@ class Keeper:
         if self._background and self.upkeep.is_needed(slot):
             self.tend_here(slot)
 
-    def close(self) -> None:
+    def close(self, *, save: bool = True) -> None:
         if self.closed:
             return
         self.closed = self.upkeep.interrupt = True
@@ -177,7 +178,8 @@ class Keeper:
         with self.prover.lock:
             self.prover.hang_up()
         for slot in self.slots.values():
-            self.upkeep.save(slot)
+            if save:
+                self.upkeep.save(slot)
             slot.replica = None
 
     def _poll(self, slot: Slot, replica: Replica) -> str | None:
@@ -196,7 +198,7 @@ class Keeper:
                 replica = slot.replica
                 if replica and not replica.behind:
                     self.prover.poll(slot, replica, None)
-                self.connections.run(lambda slot=slot: self.tend_here(slot))  # type: ignore[misc]
+                self.connections.run(functools.partial(self.tend_here, slot))
                 if slot.replica is None or slot.replica.behind:
                     due = min(due, max(slot.repairs.remaining(), 0.02))
         return due

@@ -19,7 +19,9 @@ RAW = "INSERT INTO users (id, email) VALUES (50, 'u50@example.com')"
 
 def upsert(session):
     dialect = postgresql if session.bind.dialect.name == "postgresql" else sqlite
-    statement = dialect.insert(User).values(id=5).on_conflict_do_update(index_elements=["id"], set_=ROW)
+    statement = (
+        dialect.insert(User).values(id=5).on_conflict_do_update(index_elements=["id"], set_=ROW)
+    )
     session.execute(statement)
 
 

@@ -76,7 +76,7 @@ class Site:
         with self.connect() as connection:
             for statement in statements:
                 cursor = connection.execute(statement)
-                rows = cursor.fetchall() if cursor.description else None
+                rows = cursor.fetchall() if cursor.description is not None else None
             connection.commit()
         return rows
 

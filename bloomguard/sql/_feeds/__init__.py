@@ -11,12 +11,12 @@ _FEEDS: dict[str, tuple[type[Feed], tuple[str, ...]]] = {
 }
 
 
-def feed_class(dialect: str, driver: str) -> type[Feed]:
+def feed_class(dialect: str, driver: str | None = None) -> type[Feed]:
     if dialect not in _FEEDS:
         raise InstallError(
             f"bloomguard cannot guard {dialect}: use SQLite or PostgreSQL, or leave the guard out"
         )
     feed, drivers = _FEEDS[dialect]
-    if driver not in drivers:
+    if driver and driver not in drivers:
         raise InstallError(f"the {driver} driver is not supported: use {' or '.join(drivers)}")
     return feed

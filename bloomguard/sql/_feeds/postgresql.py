@@ -7,6 +7,7 @@ table, its triggers, the stored snapshot's generation and the server's own life.
 
 import contextlib
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,6 +17,7 @@ from sqlalchemy.exc import DBAPIError
 
 from bloomguard._errors import InstallError
 from bloomguard._policy import Policy
+from bloomguard.sql import _private
 from bloomguard.sql._connections import Connections
 from bloomguard.sql._feeds import postgresql_schema as schema
 from bloomguard.sql._feeds.base import (
@@ -38,11 +40,9 @@ from bloomguard.sql._feeds.postgresql_poll import (
     PostgresLine,
     Rate,
     check_for_gap,
-    sqlstate,
 )
 from bloomguard.sql._target import Target, quote
 
-_REFUSED = "BG001"
 _NOT_ALLOWED = "42501"
 _CONTENDED = ("55P03", "40P01", "40001")  # lock timeout, deadlock, lost a race
 _DDL_PATIENCE = 60.0
@@ -63,17 +63,17 @@ class PostgresFeed(Feed):
             raise InstallError("bloomguard needs PostgreSQL 14 or later")
         pending = [t for t in targets if not self._is_in_place(connection, t, window)]
 
-        def install(targets: list[Target]) -> None:
+        def install(on_table: list[Target]) -> None:
             _run_verbatim(connection, schema.create_schema())
-            for target in pending:
+            for target in pending:  # all of them, so that a refusal comes before any commit
                 self._judge(connection, target)
-            for target in targets:
-                with _refusals(target):
+            for target in on_table:
+                with schema.refusals(target):
                     connection.execute(schema.install(target, window, publish))
 
-        for table in dict.fromkeys((target.schema, target.table) for target in pending):
-            on_table = [t for t in pending if (t.schema, t.table) == table]
-            _change_table(connection, on_table[0], lambda on_table=on_table: install(on_table))  # type: ignore[misc]
+        for table in dict.fromkeys(map(schema.table_sql, pending)):
+            on_table = [target for target in pending if schema.table_sql(target) == table]
+            _change_table(connection, on_table[0], functools.partial(install, on_table))
 
     def uninstall(self, connection: Connection, targets: list[Target]) -> None:
         def uninstall(target: Target) -> None:
@@ -82,7 +82,7 @@ class PostgresFeed(Feed):
                 connection.execute(schema.uninstall(target))
 
         for target in targets:
-            _change_table(connection, target, lambda target=target: uninstall(target))  # type: ignore[misc]
+            _change_table(connection, target, functools.partial(uninstall, target))
 
     def installed(self, connection: Connection) -> list[Target]:
         sql = """SELECT nullif(schema_name, current_schema()), table_name, column_names
@@ -133,14 +133,15 @@ class PostgresFeed(Feed):
                     _store(connection, stored)
 
     def vacuum(self, connection: Connection, targets: list[Target]) -> None:
-        tables = [
-            *dict.fromkeys(map(schema.table_sql, targets)),
-            "bloomguard.log, bloomguard.filters",
-        ]
-        connection.execution_options(isolation_level="AUTOCOMMIT")
-        # Truncating the file's tail would take a lock that blocks everyone.
-        _run_verbatim(connection, f"VACUUM (TRUNCATE false) {', '.join(tables)}")
-        connection.commit()
+        tables = ", ".join(dict.fromkeys(map(schema.table_sql, targets)))
+        # Truncating a file's tail would take a lock that blocks everyone.
+        sql = f"VACUUM (TRUNCATE false) {tables}, bloomguard.log, bloomguard.filters"
+        if connection.dialect.driver == "asyncpg":  # unprepared, or a pooler could split it
+            driver: Any = connection.connection.driver_connection
+            _private.wait_in_greenlet(driver.execute(sql))
+        else:
+            with connection.execution_options(isolation_level="AUTOCOMMIT").begin():
+                _run_verbatim(connection, sql)
 
     def line(self, connection: Connection) -> Line:
         return PostgresLine(connection, self._habits)
@@ -175,7 +176,7 @@ class PostgresFeed(Feed):
             return bool(longest >= round(window * 1e6) or not _may_install(connection))
 
     def _judge(self, connection: Connection, target: Target) -> tuple[str, ...]:
-        with _refusals(target):
+        with schema.refusals(target):
             sql = "SELECT bloomguard.judge({table}, {columns})"
             return tuple(connection.execute(schema.about(target, sql)).scalar_one())
 
@@ -238,7 +239,7 @@ def _transaction(
                 _run_verbatim(connection, f"LOCK TABLE {lock} IN ACCESS SHARE MODE")
             yield
     except DBAPIError as error:
-        if sqlstate(error) in _CONTENDED:
+        if schema.sqlstate(error) in _CONTENDED:
             raise Busy from error
         raise
 
@@ -258,25 +259,12 @@ def _change_table(connection: Connection, target: Target, change: Callable[[], N
                 ) from None
             time.sleep(0.2)
         except DBAPIError as error:
-            if sqlstate(error) != _NOT_ALLOWED:
+            if schema.sqlstate(error) != _NOT_ALLOWED:
                 raise
             raise InstallError(
-                f"{target.name}: {_message(error)}. Use the role that owns the table and the guards"
+                f"{target.name}: {schema.message(error)}. "
+                "Use the role that owns the table and the guards"
             ) from None
-
-
-@contextlib.contextmanager
-def _refusals(target: Target) -> Iterator[None]:
-    try:
-        yield
-    except DBAPIError as error:
-        if sqlstate(error) != _REFUSED:
-            raise
-        raise target.refused(_message(error)) from None
-
-
-def _message(error: DBAPIError) -> str:
-    return str(error.orig).splitlines()[0].split(">: ")[-1]  # asyncpg's starts with its class
 
 
 def _run_verbatim(connection: Connection, sql: str) -> Any:

@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from bloomguard.sql import _private
 from bloomguard.sql._feeds.base import POLL_LIMIT, Behind, Line, Lost, Reconnect, Replica
+from bloomguard.sql._feeds.postgresql_schema import sqlstate
 
 MOST_COMMITS_A_SECOND = 10
 _TRUSTED_SHARE = 0.9  # of a window: the two clocks need not run at the same speed
@@ -118,8 +119,3 @@ class PostgresLine(Line):
                 raise Reconnect from error
             raise
         return row
-
-
-def sqlstate(error: BaseException) -> str | None:
-    error = getattr(error, "orig", None) or error
-    return getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)

@@ -1,8 +1,11 @@
 """The statements that install and uninstall on PostgreSQL. The work is in postgresql_sql/."""
 
+import contextlib
+from collections.abc import Iterator
 from importlib import resources
 
 from sqlalchemy import Text, TextClause, bindparam, text
+from sqlalchemy.exc import DBAPIError
 
 from bloomguard.sql._target import Target, quote
 
@@ -11,6 +14,7 @@ HAS_SCHEMA = """EXISTS (
     SELECT FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
     WHERE n.nspname = 'bloomguard' AND c.relname = 'filters')"""
 
+_REFUSED = "BG001"
 _ONE_AT_A_TIME = f"PERFORM pg_advisory_xact_lock({LOCK_CLASS}, -1);"
 
 
@@ -37,9 +41,8 @@ def about(target: Target, sql: str, **values: object) -> TextClause:
     if "{columns}" in sql:
         values.update(names)
     statement = text(sql.format(table="to_regclass(CAST(:relation AS text))", columns=columns))
-    return statement.bindparams(
-        *(bindparam(n, v, type_=Text() if v is None else None) for n, v in values.items())
-    )
+    types = {n: None if isinstance(value, int) else Text() for n, value in values.items()}
+    return statement.bindparams(*(bindparam(n, value, types[n]) for n, value in values.items()))
 
 
 def install(target: Target, window: float, allow_publication: bool) -> TextClause:
@@ -50,3 +53,23 @@ def install(target: Target, window: float, allow_publication: bool) -> TextClaus
 def uninstall(target: Target) -> TextClause:
     sql = "SELECT bloomguard.uninstall(:schema_name, :table_name, {columns})"
     return about(target, sql, schema_name=target.schema, table_name=target.table)
+
+
+@contextlib.contextmanager
+def refusals(target: Target) -> Iterator[None]:
+    """Turns the server's refusal of a column into an InstallError."""
+    try:
+        yield
+    except DBAPIError as error:
+        if sqlstate(error) != _REFUSED:
+            raise
+        raise target.refused(message(error)) from None
+
+
+def sqlstate(error: BaseException) -> str | None:
+    error = getattr(error, "orig", None) or error
+    return getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
+
+
+def message(error: DBAPIError) -> str:
+    return str(error.orig).splitlines()[0].split(">: ")[-1]  # asyncpg's starts with its class

@@ -88,8 +88,7 @@ class SQLiteFeed(Feed):
                 for statement in schema.drop_statements(target):
                     db.rows(statement)
                 db.rows(schema.UNREGISTER, {"tag": schema.tag_of(target)})
-            if not db.rows("SELECT 1 FROM bloomguard_filters"):
-                db.rows("DROP TABLE bloomguard_filters")
+            schema.drop_registry_if_empty(db)
 
     def installed(self, connection: Connection) -> list[Target]:
         db = self._database(connection)

@@ -131,6 +131,11 @@ def drop_statements(target: Target) -> list[str]:
     return [*drops, f"DROP TABLE IF EXISTS {log_of(target)}"]
 
 
+def drop_registry_if_empty(db: Database) -> None:
+    if not db.rows("SELECT 1 FROM bloomguard_filters"):
+        db.rows("DROP TABLE bloomguard_filters")
+
+
 def trigger_problem(db: Database, target: Target) -> str | None:
     """Why a write might not be logged, if installing again mends it."""
     expected = triggers(target)

@@ -1,0 +1,215 @@
+"""A guarded SQLAlchemy session beside an unguarded one, on SQLite and PostgreSQL."""
+
+import contextlib
+import itertools
+import random
+import tempfile
+import time
+import tracemalloc
+
+from sqlalchemy import create_engine, insert, select, text
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, sessionmaker
+
+from benchmarks.harness import Row, race
+from bloomguard.sql import Guard
+from tests.support import flood
+from tests.support.postgres import Postgres
+from tests.support.site import Site
+
+KEYS = 1_000_000
+
+
+class Base(DeclarativeBase):
+    pass
+
+
+class Columns:
+    id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
+    email: Mapped[str] = mapped_column(unique=True)
+
+
+class User(Columns, Base):
+    __tablename__ = "users"
+
+
+class Twin(Columns, Base):
+    """The same rows, and never a trigger."""
+
+    __tablename__ = "twins"
+
+
+def email(n):
+    return f"{n:08}@example.com"
+
+
+def get(session, n, model=User):
+    return session.get(model, n)
+
+
+def by_email(session, n, model=User):
+    return session.scalar(select(model).where(model.email == email(n)))
+
+
+def numbers(count, miss_share):
+    """Stored numbers are even, so the odd ones miss."""
+    rng = random.Random(count)
+    return [2 * n + (rng.random() < miss_share) for n in rng.sample(range(KEYS), count)]
+
+
+class Database:
+    """Each side has its own engine, so the unguarded one pays for none of our listeners."""
+
+    def __init__(self, name, url, stack):
+        self.name, self.url = name, url
+        self.engine, plain_engine = create_engine(url), create_engine(url)
+        stack.callback(self.engine.dispose)
+        stack.callback(plain_engine.dispose)
+        self.factories = {"guarded": sessionmaker(self.engine), "plain": sessionmaker(plain_engine)}
+        if name == "SQLite":
+            self.execute("PRAGMA journal_mode = WAL")
+        Base.metadata.create_all(self.engine)
+        for table in ("users", "twins"):
+            self.fill(table, 0, KEYS)
+        self.execute("ANALYZE" if name == "SQLite" else "VACUUM ANALYZE")
+        self.guard = stack.enter_context(Guard(self.engine, User.id, User.email))
+        self.guard.install()
+        self.guard.attach(self.factories["guarded"])
+        self._unused = itertools.count(10**8)
+
+    def execute(self, sql):
+        with self.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+            connection.execute(text(sql))
+
+    def fill(self, table, first, count):
+        digits = (
+            "printf('%08d', 2 * i)" if self.name == "SQLite" else "to_char(2 * i, 'FM9900000000')"
+        )
+        self.execute(
+            f"WITH RECURSIVE n(i) AS (SELECT {first} UNION ALL SELECT i + 1 FROM n "
+            f"WHERE i < {first + count - 1}) "
+            f"INSERT INTO {table} SELECT 2 * i, {digits} || '@example.com' FROM n"
+        )
+
+    def lookups(self, look_up, keys, model=User, rounds=15):
+        """Seconds a lookup in one session, guarded and plain."""
+
+        def run(factory):
+            with factory() as session:
+                return [look_up(session, n, model) is None for n in keys]
+
+        sides = {name: lambda f=factory: run(f) for name, factory in self.factories.items()}
+        times = race(sides, per=len(keys), rounds=rounds)
+        return times["guarded"], times["plain"]
+
+    def stray_misses(self):
+        """Far enough apart that no window opens."""
+        times = {name: [] for name in self.factories}
+        for n in numbers(200, 1):
+            for name, factory in self.factories.items():
+                time.sleep(0.01)
+                started = time.perf_counter()
+                with factory() as session:
+                    assert get(session, n) is None
+                times[name].append(time.perf_counter() - started)
+        return [sorted(taken)[len(taken) // 2] for taken in times.values()]
+
+    def inserts(self, rows_a_commit, commits):
+        """Seconds a row, with both keys guarded and with no trigger."""
+
+        def run(factory, model):
+            for _ in range(commits):
+                rows = [
+                    {"id": n, "email": email(n)}
+                    for n in itertools.islice(self._unused, rows_a_commit)
+                ]
+                with factory.begin() as session:
+                    if rows_a_commit == 1:
+                        session.add(model(**rows[0]))
+                    else:
+                        session.execute(insert(model), rows)
+
+        guarded, plain = self.factories.values()
+        sides = {"guarded": lambda: run(guarded, User), "plain": lambda: run(plain, Twin)}
+        times = race(sides, per=rows_a_commit * commits, rounds=15 if rows_a_commit == 1 else 3)
+        return times["guarded"], times["plain"]
+
+    def rows(self):
+        def row(work, times, beside="unguarded", **goal):
+            return Row(f"{self.name} {work}", times[0], beside, times[1], **goal)
+
+        goals = (8, 2) if self.name == "SQLite" else (40, 7)
+        absent, present = numbers(4000, 1), numbers(500, 0)
+        for label, look_up, goal in zip(
+            ["`session.get`", "`select`"], [get, by_email], goals, strict=True
+        ):
+            yield row(f"{label}, absent", self.lookups(look_up, absent, rounds=7), faster=goal)
+            yield row(f"{label}, present", self.lookups(look_up, present, rounds=41), slower=1.1)
+            times = self.lookups(look_up, present, Twin, rounds=41)
+            yield row(f"{label}, unguarded table", times, slower=1.1)
+        stray_goal = 1.3 if self.name == "PostgreSQL" else None
+        yield row("one stray miss in a new session", self.stray_misses(), faster=stray_goal)
+        yield row("insert and commit", self.inserts(1, 100), "no triggers", slower=1.3)
+        yield row("bulk load, a row", self.inserts(20_000, 1), "no triggers")
+
+    def by_miss_share(self, shares):
+        times = (self.lookups(get, numbers(2000, share), rounds=5) for share in shares)
+        return [plain / guarded for guarded, plain in times]
+
+    def scaling(self):
+        """Like lmdb_store.scaling. It grows the table, so it comes last."""
+        self.guard.uninstall()
+        self.execute(f"DELETE FROM users WHERE id >= {2 * KEYS}")
+        for keys in (KEYS, 10 * KEYS):
+            if keys > KEYS:
+                self.fill("users", KEYS, keys - KEYS)
+            with Guard(self.engine, User.email, background=False) as guard:
+                guard.install()
+                started = time.perf_counter()
+                guard.rebuild()
+                seconds = time.perf_counter() - started
+                tracemalloc.start()
+                guard.rebuild()
+                peak = tracemalloc.get_traced_memory()[1]
+                tracemalloc.stop()
+                yield (
+                    f"{self.name} rebuild",
+                    keys,
+                    seconds,
+                    guard.stats()["users.email"].nbytes,
+                    peak,
+                )
+                guard.uninstall()
+
+
+@contextlib.contextmanager
+def postgres_url():
+    with contextlib.closing(Postgres(durable=True)) as server:
+        yield server.dsn().replace("postgresql", "postgresql+psycopg")
+
+
+@contextlib.contextmanager
+def database(name):
+    with contextlib.ExitStack() as stack:
+        if name == "SQLite":
+            url = f"sqlite:///{stack.enter_context(tempfile.TemporaryDirectory())}/bench.db"
+        else:
+            url = stack.enter_context(postgres_url())
+        yield Database(name, url, stack)
+
+
+def writer_under_flood():
+    """A plain writer that commits in a loop, while a reader floods misses."""
+    with postgres_url() as url, contextlib.closing(Site(url).fill()) as site:
+        site.guard().close()
+        unused = itertools.count(100)
+        times = {0.02: [], 0: []}
+        for window in [0.02, 0] * 3:
+            with flood.flooding(site, readers=1, quiet_window=window), site.connect() as writer:
+                time.sleep(0.5)  # so that the writer starts with a window open
+                started, commits = time.perf_counter(), 0
+                while time.perf_counter() - started < 3:
+                    writer.execute("INSERT INTO users (id) VALUES (%s)", [next(unused)])
+                    commits += 1
+                times[window].append((time.perf_counter() - started) / commits)
+    ours, theirs = (sorted(taken)[1] for taken in times.values())
+    return Row("PostgreSQL commit loop under a flood", ours, "`quiet_window=0`", theirs, faster=0.7)

@@ -1,0 +1,3 @@
+from bloomguard._cli import main
+
+main(prog_name="bloomguard")

@@ -1,0 +1,485 @@
+"""PostgreSQL's own traps: ordering, DDL, roles, names, isolation and the server's life."""
+
+import contextlib
+import os
+import signal
+import threading
+import uuid
+
+import psycopg
+import pytest
+from sqlalchemy import Column, Integer, MetaData, Table, event, select, text
+
+from bloomguard import InstallError
+from tests.support.models import Token, User
+from tests.support.postgres import find_pgbouncer, pgbouncer
+from tests.support.site import Site, bypass_reasons, total
+from tests.support.tools import require
+from tests.support.waiting import eventually
+
+
+def insert(n, table="users"):
+    return f"INSERT INTO {table} (id, email) VALUES ({n}, 'u{n}@example.com')"
+
+
+def test_commits_out_of_log_order(pg):
+    guard = pg.guard()
+    with pg.connect() as slow, pg.connect() as slower:
+        slower.execute(f"BEGIN; {insert(50)}")
+        slow.execute(f"BEGIN; SAVEPOINT s; {insert(51)}")
+        pg.outside(insert(52))
+        assert [pg.finds(n) for n in (50, 51, 52)] == [False, False, True]
+        slow.execute("COMMIT")
+        assert [pg.finds(n) for n in (50, 51)] == [False, True]
+        slower.execute("PREPARE TRANSACTION 'later'")
+        assert not pg.finds(50)
+    pg.outside("COMMIT PREPARED 'later'")
+    assert pg.finds(50)
+    assert not bypass_reasons(guard)
+
+
+def test_copy_from_outside_and_inside_a_session(pg):
+    pg.guard()
+    with (
+        pg.connect() as connection,
+        connection.cursor().copy("COPY users (id, email) FROM STDIN") as copy,
+    ):
+        copy.write_row((50, "u50@example.com"))
+    assert pg.finds(50)
+    with pg.Session() as session:
+        with session.connection().connection.cursor().copy("COPY users (id) FROM STDIN") as copy:
+            copy.write_row((51,))
+        assert session.get(User, 51)
+
+
+def test_a_writers_settings_change_no_key_and_the_trigger_changes_no_setting(pg):
+    guard = pg.guard(User.id, User.email, Token.digest)
+    table = '''"Odd ""name"": 100%"'''
+    last_value = pg.outside(
+        "SET bytea_output = escape; SET session_replication_role = replica",
+        "CREATE SCHEMA evil; CREATE FUNCTION evil.chr(int) RETURNS text RETURN 'x'",
+        "SET search_path = evil, public, pg_catalog",
+        "CREATE SEQUENCE s START 7; SELECT nextval('s')",
+        f"INSERT INTO {table} VALUES (gen_random_uuid(), '\\x80ff', 'h', 1); {insert(50)}",
+        "SELECT lastval()",
+    )
+    assert last_value == [(7,)]
+    assert guard.missing(Token.digest, [b"\x80\xff", b"\x80"]) == [b"\x80"]
+    assert pg.finds(50)
+
+
+def test_keys_set_by_a_trigger_or_generated(pg):
+    pg.outside(
+        "ALTER TABLE users ADD twice int GENERATED ALWAYS AS (age * 2) STORED",
+        "CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NEW.id := NEW.age; "
+        "NEW.email := 'u' || NEW.age || '@example.com'; RETURN NEW; END $$",
+        "CREATE TRIGGER f BEFORE UPDATE ON users FOR EACH ROW EXECUTE FUNCTION f()",
+    )
+    twice = Table("users", MetaData(), Column("twice", Integer)).c.twice
+    guard = pg.guard(User.id, User.email, twice)
+    pg.outside("UPDATE users SET age = 50 WHERE id = 5")
+    assert pg.finds(50)
+    assert guard.missing(twice, [100, 101]) == [101]
+
+
+ENABLE_AGAIN = "; ".join(f"ALTER TABLE users ENABLE ALWAYS TRIGGER bloomguard_{n}" for n in (1, 2))
+ROUND_THE_TRIGGERS = {
+    "disabled for a moment": "ALTER TABLE users DISABLE TRIGGER USER; "
+    f"{insert(50)}; {ENABLE_AGAIN}",
+    "rewritten": "ALTER TABLE posts DROP author_id; ALTER TABLE users "
+    "ALTER id TYPE bigint USING id * 10, ALTER email TYPE text USING replace(email, '@', '0@')",
+    "columns swapped": "ALTER TABLE users RENAME id TO x; ALTER TABLE users RENAME age TO id; "
+    f"ALTER TABLE users ALTER x SET DEFAULT 9; {insert(50)}; ALTER TABLE users RENAME x TO age",
+    "column renamed for a moment": "ALTER TABLE users RENAME email TO x; "
+    "INSERT INTO users VALUES (50, 'u50@example.com'); ALTER TABLE users RENAME x TO email",
+    "log truncated": f"{insert(50)}; COMMIT; TRUNCATE bloomguard.log",
+}
+NEEDS_INSTALL = {
+    "dropped": "DROP TRIGGER bloomguard_1 ON users; DROP TRIGGER bloomguard_2 ON users;"
+    + insert(50),
+    "only enabled": "ALTER TABLE users ENABLE TRIGGER USER; SET session_replication_role = replica;"
+    + insert(50),
+    "swapped": f"ALTER TABLE users RENAME TO old; CREATE TABLE users (LIKE old); {insert(50)}",
+}
+
+
+@pytest.mark.parametrize("ddl", ROUND_THE_TRIGGERS)
+def test_ddl_that_goes_round_the_triggers_is_noticed_and_mended(pg, ddl):
+    pg.guard(quiet_window=0)
+    assert pg.skips()
+    pg.outside(ROUND_THE_TRIGGERS[ddl])
+    pg.engine.dispose()  # the driver's prepared statements do not survive a new column type
+    assert pg.finds(50)
+    assert pg.recovers()
+    assert pg.finds(50)
+
+
+@pytest.mark.parametrize("ddl", NEEDS_INSTALL)
+def test_without_working_triggers_the_database_answers_until_install(pg, ddl):
+    guard = pg.guard(quiet_window=0)
+    pg.outside(NEEDS_INSTALL[ddl])
+    assert pg.finds(50)
+    eventually(lambda: all("guard.install()" in stats.detail for stats in guard.stats().values()))
+    guard.install()
+    assert pg.finds(50)
+    assert pg.skips()
+
+
+def test_a_writer_whose_session_outlives_a_new_column_type(pg):
+    guard = pg.guard(User.email)
+    with pg.connect() as writer:
+        writer.execute(insert(50))
+        pg.outside("ALTER TABLE users ALTER email TYPE text")
+        assert guard.wait_ready()
+        writer.execute(insert(51))
+    assert guard.missing(User.email, ["u51@example.com", "x"]) == ["x"]
+    assert total(guard, "skipped") == 1
+
+
+@pytest.mark.parametrize(
+    "ddl", ["CREATE TABLE child () INHERITS (users)", "ALTER TABLE users ENABLE ROW LEVEL SECURITY"]
+)
+def test_a_table_that_can_no_longer_be_guarded_stops_answering(pg, ddl):
+    guard = pg.guard()
+    pg.outside(ddl)
+    assert not pg.skips()
+    with pytest.raises(InstallError, match=r"inherits|row-level"):
+        guard.wait_ready()
+
+
+def test_partitions(pg):
+    pg.outside(
+        "DROP TABLE users CASCADE",
+        "CREATE TABLE users (id int, email text, age int) PARTITION BY RANGE (id)",
+        "CREATE TABLE low PARTITION OF users FOR VALUES FROM (0) TO (100) PARTITION BY HASH (id)",
+        "CREATE TABLE leaf PARTITION OF low FOR VALUES WITH (MODULUS 1, REMAINDER 0)",
+        "CREATE TABLE middle PARTITION OF users FOR VALUES FROM (100) TO (200)",
+        "CREATE TABLE high (age int, email text, id int)",
+        insert(250, "high"),
+    )
+    guard = pg.guard(quiet_window=0)
+    pg.outside(
+        insert(50, "leaf"),
+        insert(51),
+        "UPDATE users SET id = 150, email = 'u150@example.com' WHERE id = 51",
+    )
+    assert pg.finds(50)
+    assert pg.finds(150)
+    assert not bypass_reasons(guard)
+    for n, ddl in [
+        (250, "ALTER TABLE users ATTACH PARTITION high FOR VALUES FROM (200) TO (300)"),
+        (
+            60,
+            f"ALTER TABLE low DETACH PARTITION leaf; {insert(60, 'leaf')}; "
+            "ALTER TABLE low ATTACH PARTITION leaf FOR VALUES WITH (MODULUS 1, REMAINDER 0)",
+        ),
+    ]:
+        pg.outside(ddl)
+        assert pg.finds(n)
+        assert pg.recovers()
+
+
+@pytest.fixture
+def tenant(pg):
+    """A second table named users, which has user 50."""
+    pg.outside("CREATE SCHEMA t; CREATE TABLE t.users (LIKE users)", insert(50, "t.users"))
+
+
+@pytest.mark.usefixtures("tenant")
+def test_a_table_in_another_schema(pg):
+    theirs = Table("users", MetaData(), Column("id", Integer), schema="t").c.id
+    guard = pg.guard(User.id, theirs)
+    assert pg.agrees(lambda s: s.scalar(select(theirs).where(theirs == 50))) == (50, False)
+    assert pg.agrees(lambda s: s.scalar(select(theirs).where(theirs == 1))) == (None, True)
+    assert pg.agrees(lambda s: s.get(User, 50)) == (None, True)
+    assert set(guard.stats()) == {"users.id", "t.users.id"}
+
+
+@pytest.mark.usefixtures("tenant")
+@pytest.mark.parametrize("how", ["set", "pooled", "checkout", "after_begin", "map", "engine map"])
+def test_a_name_that_means_another_table(pg, how):
+    pg.guard()
+    translate = {"schema_translate_map": {None: "t"}}
+    if how == "pooled":
+        with contextlib.closing(pg.engine.raw_connection()) as connection:
+            connection.execute("SET search_path = t")
+            connection.commit()
+    if how == "checkout":
+        owner = threading.current_thread()
+
+        @event.listens_for(pg.engine, "checkout")
+        def set_tenant(driver, *_):
+            if threading.current_thread() is owner:
+                driver.execute("SET search_path = t")
+
+    if how == "after_begin":
+        event.listen(
+            pg.Session, "after_begin", lambda *a: a[2].execute(text("SET LOCAL search_path = t"))
+        )
+    with pg.Session(
+        bind=pg.engine.execution_options(**translate) if how == "engine map" else pg.engine
+    ) as session:
+        if how == "set":
+            session.execute(text("SET search_path = t"))
+        assert session.get(User, 50, execution_options=translate if how == "map" else {})
+
+
+@pytest.mark.parametrize("how", ["engine", "connection", "statement", "raw session default"])
+def test_an_old_snapshot_still_sees_deleted_keys(open_site, how):
+    level = {"isolation_level": "REPEATABLE READ"}
+    pg = open_site("psycopg", **(level if how == "engine" else {}))
+    guard = pg.guard()
+    if how == "raw session default":
+        with contextlib.closing(pg.engine.raw_connection()) as connection:
+            connection.execute("SET default_transaction_isolation = 'repeatable read'")
+            connection.commit()
+    with pg.Session() as session:
+        if how == "connection":
+            session.connection(execution_options=level)
+        if how == "statement":
+            session.execute(text("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE"))
+        session.get(User, 1)
+        pg.outside("DELETE FROM users WHERE id = 5")
+        guard.rebuild()
+        assert session.get(User, 5)
+    assert total(guard, "skipped") == 0
+
+
+def test_read_committed_goes_on_skipping_across_a_rebuild_whatever_the_default(pg):
+    pg.outside(f"ALTER DATABASE {pg.url.database} SET default_transaction_isolation = serializable")
+    pg.guard().close()
+    worker, guard = pg.worker(engine_options={"isolation_level": "READ COMMITTED"})
+    with worker.Session() as session:
+        session.get(User, 1)
+        guard.rebuild()
+        pg.add_users(50, 50)
+        assert session.get(User, 50)
+        assert session.get(User, 99) is None
+    assert total(guard, "skipped") == 1
+
+
+def new_role(pg, rights):
+    role = f"role_{uuid.uuid4().hex[:8]}"
+    pg.outside(f"CREATE ROLE {role} LOGIN", f"GRANT {rights} ON users TO {role}")
+    return pg.url.set(username=role)
+
+
+@pytest.mark.parametrize("rights", ["SELECT, INSERT", "SELECT"])
+def test_an_application_role_that_may_not_run_ddl(pg, rights):
+    pg.guard().close()
+    worker, guard = pg.worker(url=new_role(pg, rights))
+    guard.install()  # all is in place
+    pg.add_users(50, 50)
+    assert worker.finds(50)
+    guard.rebuild()
+    assert worker.skips()
+    assert pg.log_size() == (0 if "INSERT" in rights else 2)
+    with pytest.raises(InstallError, match="role that owns"):
+        worker.new_guard(User.age).install()
+
+
+def test_another_role_can_write_but_not_read_the_keys(pg, closing):
+    pg.guard()
+    stranger = closing(Site(new_role(pg, "INSERT")))
+    stranger.outside(insert(50))
+    assert pg.finds(50)
+    for attempt in (
+        "bloomguard.log",
+        "bloomguard.read_log(1, NULL)",
+        "bloomguard.store(1, '', 0, '')",
+    ):
+        with pytest.raises(psycopg.errors.InsufficientPrivilege):
+            stranger.outside(f"SELECT * FROM {attempt}")
+    assert stranger.outside("SELECT keys FROM bloomguard.poll(1, '3:3:', 9)") == [(None,)]
+
+
+def test_our_tables_can_be_published_when_asked(pg):
+    pg.outside("CREATE PUBLICATION everything FOR ALL TABLES")
+    guard = pg.new_guard()
+    guard.install(allow_publication=True)
+    pg.add_users(50, 50)
+    guard.compact()  # deletes and updates need a replica identity
+    assert pg.log_size() == 0
+
+
+def test_install_gives_way_to_the_application(pg):
+    guard = pg.new_guard(User.id, Token.id)
+    with pg.connect() as application:
+        application.execute('''BEGIN; DELETE FROM "Odd ""name"": 100%"''')
+        installer = threading.Thread(target=guard.install)
+        installer.start()
+        eventually(lambda: pg.outside("SELECT FROM pg_locks WHERE NOT granted"))
+        application.execute(f"{insert(50)}; COMMIT")
+    installer.join()
+    guard.attach(pg.Session)
+    assert pg.finds(50)
+    assert pg.skips()
+
+
+def test_a_pool_of_one(open_site):
+    pg = open_site("psycopg", pool_size=1, max_overflow=0, pool_timeout=5)
+    guard = pg.guard()
+    with pg.Session() as session:
+        session.get(User, 1)
+        assert session.get(User, 99) is None
+        assert guard.missing(User.id, [1, 99]) == [99]
+        guard.compact()
+        assert guard.verify()
+    assert total(guard, "skipped") == 2
+
+
+def test_a_running_bulk_load_is_stepped_over_and_then_bounds_the_log(pg):
+    guard = pg.guard(User.id)
+    with pg.connect() as loader:
+        loader.execute("BEGIN; INSERT INTO users (id) SELECT generate_series(100, 300000)")
+        pg.add_users(50, 50)
+        assert pg.finds(50)
+        assert pg.skips()
+        guard.close()
+        loader.execute("COMMIT")
+    assert pg.log_size() == 1  # the mark of the gap
+    worker, guard = pg.worker(User.id)
+    assert guard.wait_ready()
+    assert guard.missing(User.id, [50, 100, 300_000, 300_001]) == [300_001]
+    assert worker.skips()
+
+
+def test_a_running_guard_folds_a_long_log_into_the_snapshot(pg):
+    pg.add_users(100, 150_000)
+    guard = pg.guard(User.id, error_rate=0.01)
+    size = guard.stats()["users.id"].nbytes
+    pg.add_users(200_000, 260_000)
+    eventually(lambda: pg.log_size() == 0)
+    assert guard.wait_ready()
+    assert guard.verify().checked == {"users.id": 209_907}
+    assert guard.stats()["users.id"].nbytes == size
+
+
+def test_a_lost_connection(pg):
+    guard = pg.guard()
+    assert pg.skips()
+    pg.engine.dispose()
+    pg.outside(
+        "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity "
+        "WHERE datname = current_database() AND pid <> pg_backend_pid()",
+        insert(50),
+    )
+    assert pg.finds(50)
+    assert pg.recovers()
+    assert guard.verify()
+
+
+def test_a_poll_that_hangs_is_given_up(pg):
+    guard = pg.guard()
+    assert pg.skips()
+    ((pid,),) = pg.outside(
+        "SELECT pid FROM pg_stat_activity WHERE query LIKE 'SELECT * FROM bloomguard.poll%' "
+        "AND datname = current_database()"
+    )
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        pg.add_users(50, 50)
+        assert pg.finds(50)
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    assert bypass_reasons(guard) == {"busy"}
+    assert pg.recovers()
+
+
+@pytest.fixture
+def own_server(start_postgres, closing):
+    return closing(start_postgres())
+
+
+def site_on(server, closing, port=None, **options):
+    url = f"postgresql+psycopg://postgres@127.0.0.1:{port or server.port}/postgres"
+    return closing(Site(url, pool_pre_ping=True, **options))
+
+
+@pytest.mark.parametrize("fault", ["restart", "backend crash"])
+def test_transaction_ids_used_again_after_a_fault(own_server, closing, fault):
+    pg = site_on(own_server, closing).fill()
+    guard = pg.guard(background=False, quiet_window=0)
+    for _ in range(50):  # ids that are never flushed
+        pg.outside("BEGIN", "SELECT pg_current_xact_id()", "ROLLBACK")
+    assert not pg.finds(50)
+    if fault == "restart":
+        own_server.stop("immediate")
+        own_server.start()
+    else:
+        own_server.crash_a_backend()
+    for n in range(50, 120):
+        pg.add_users(n, n)
+    assert pg.finds(50)
+    assert guard.wait_ready()
+    assert pg.finds(50)
+    assert pg.skips()
+
+
+def test_it_recovers_by_itself_when_the_server_is_back(own_server, closing):
+    pg = site_on(own_server, closing).fill()
+    guard = pg.guard()
+    own_server.stop()
+    eventually(lambda: guard.stats()["users.id"].state == "stale")
+    own_server.start()
+    pg.add_users(50, 50)
+    assert pg.finds(50)
+    assert pg.recovers()
+
+
+def test_a_dump_restored(own_server, closing):
+    pg = site_on(own_server, closing).fill()
+    pg.guard()
+    pg.add_users(50, 50)
+    own_server.run("pg_dump", "-d", pg.dsn, "-Fc", "-f", "dump")
+    pg.outside("DELETE FROM users WHERE id = 50")
+    pg.new_guard().rebuild()
+    assert pg.recovers()
+    own_server.run("pg_restore", "-d", pg.dsn, "--clean", "--single-transaction", "dump")
+    pg.engine.dispose()
+    assert pg.finds(50)
+    assert pg.recovers()
+    assert pg.finds(50)
+
+
+def test_a_standby(own_server, start_postgres, closing):
+    primary = site_on(own_server, closing).fill()
+    primary.guard().close()
+    standby = site_on(closing(start_postgres(standby_of=own_server)), closing)
+    guard = standby.new_guard()
+    guard.attach(standby.Session)
+    assert guard.wait_ready()
+
+    def replayed(n):
+        eventually(lambda: standby.outside(f"SELECT FROM users WHERE id = {n}"))
+        return standby.finds(n)
+
+    with primary.connect() as slow:
+        slow.execute(f"BEGIN; {insert(50)}")
+        primary.outside(insert(51))
+        assert replayed(51)
+        slow.execute("COMMIT")
+    assert replayed(50)
+    assert standby.skips()
+
+
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+def test_pgbouncer_in_transaction_mode(postgres, open_site, driver):
+    require(find_pgbouncer(), "PgBouncer")
+    direct = open_site(driver)
+    options = {"connect_args": {"prepare_threshold": None}} if driver == "psycopg" else {}
+    with pgbouncer(postgres) as port:
+        pooled, guard = direct.worker(url=direct.url.set(port=port), engine_options=options)
+        guard.install()
+        for n in range(50, 90):
+            assert not pooled.finds(n)
+            direct.add_users(n, n)
+            assert pooled.finds(n)
+        guard.compact()
+        assert guard.verify()
+        assert total(guard, "skipped") > 40
+        guard.close()
+        assert not direct.outside(
+            "SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database "
+            "WHERE locktype = 'advisory' AND datname = current_database()"
+        )
