@@ -47,8 +47,9 @@ def open_side(root, side, **options):
 def twin_stores(keys):
     with tempfile.TemporaryDirectory() as directory:
         root = Path(directory)
+        in_order = sorted(keys)
         for side in OPENERS:
-            write_store(root / side, sorted(keys))
+            write_store(root / side, in_order)
         yield root
 
 
@@ -62,11 +63,7 @@ def count_in(source, keys):
 
 def count_in_one_transaction(env, keys):
     with env.begin() as txn:
-        found = 0
-        for key in keys:
-            if txn.get(key) is not None:
-                found += 1
-        return found
+        return count_in(txn, keys)
 
 
 def count_in_a_transaction_each(env, keys):
@@ -103,7 +100,7 @@ def lookup_rows(ours, theirs, present, absent):
     for work, our_way, their_way, keys, goal in [
         ("`txn.get`, absent, warm", one, one, absent, {"faster": 10}),
         ("`env.get`, absent", count_in, each, absent, {"faster": 15}),
-        ("`begin` + `get`, absent", each, each, absent, {}),
+        ("`begin` + `get`, absent", each, each, absent[:LOOKUPS], {}),
         ("`txn.get`, present", one, one, present, {"slower": 1.15}),
         ("`env.get`, present", count_in, each, present, {"slower": 1.15}),
         ("`begin` + `get`, present", each, each, present, {"slower": 1.15}),
@@ -221,12 +218,15 @@ def bulk_load_row(keys):
 
     sides = {side: lambda opener=opener: load(opener) for side, opener in OPENERS.items()}
     times = race(sides, per=len(keys), rounds=5)
-    work, note = "LMDB bulk load, per key", "from empty, `sync=False`, rebuilding as it grows"
+    work, note = (
+        "LMDB bulk load, per key",
+        "from empty, `sync=False`; the filter is resized afterwards",
+    )
     return Row(work, times["ours"], "py-lmdb", times["theirs"], slower=1.25, note=note)
 
 
 def rows():
-    keys, absent = mixed_keys(KEYS, 1), mixed_keys(LOOKUPS, 2)
+    keys, absent = mixed_keys(KEYS, 1), mixed_keys(KEYS, 2)
     with twin_stores(keys) as root:
         with open_side(root, "ours") as ours, open_side(root, "theirs") as theirs:
             yield from lookup_rows(ours, theirs, keys[:LOOKUPS], absent)

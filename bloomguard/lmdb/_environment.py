@@ -16,6 +16,7 @@ from bloomguard.lmdb._guard import Guard
 from bloomguard.lmdb._handles import note_borrowing, open_named
 from bloomguard.lmdb._keeper import Keeper
 from bloomguard.lmdb._kernel import EnvironmentCore
+from bloomguard.lmdb._proof import snapshot_of
 from bloomguard.lmdb._shared import StrPath, sidecar_directory
 from bloomguard.lmdb._store import Store
 from bloomguard.lmdb._transaction import Transaction, WriteTransaction
@@ -229,7 +230,7 @@ class Environment(EnvironmentCore):
             with self._store.swap_gate, self._store.scan_gate:
                 reader._born = self._clock
                 reader._raw = self._store.raw.begin(raw_handle(db), None, False, buffers)
-                reader._snapshot = reader._raw.id()
+                reader._snapshot = snapshot_of(reader._raw.id(), self._store.newest_id())
             return reader
         txn = WriteTransaction._unbegun(self, db)
         if parent is None:

@@ -78,8 +78,9 @@ class FilterFile:
         if not self.fits(keys):
             raise ValueError("the integer keys differ in width")
         known = self.filter.contains_many(keys)
-        self._words[_KEYS] += len({key for key, old in zip(keys, known, strict=True) if not old})
-        self.filter.update(keys)
+        if new := {key for key, old in zip(keys, known, strict=True) if not old}:
+            self.filter.update(tuple(new))  # overwrites neither count nor dirty the file's pages
+            self._words[_KEYS] += len(new)
 
     def complete(self, scanned: BloomFilter, keys: int, *, since: int) -> None:
         self.filter |= scanned

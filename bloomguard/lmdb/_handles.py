@@ -38,13 +38,13 @@ def _open_for_writer(
 ) -> Database:
     env, changes = txn.env, txn._changes
     try:
-        raw = env._raw.open_db(name, txn._raw, create=False, **flags)
+        db = env._keeper.handle(name, env._raw.open_db(name, txn._raw, create=False, **flags))
     except lmdb.NotFoundError:
         # The name becomes a key of the main database. LMDB 1.0 stores its terminator too.
         changes.note(env._main, name + b"\0" if env.lib_version() >= (1,) else name)
-        raw = env._raw.open_db(name, txn._raw, create=create, **flags)
+        db = env._keeper.handle(name, env._raw.open_db(name, txn._raw, create=create, **flags))
+        changes.dropped.append(db)  # any filter by this name is for a database that is gone
         changes.certain = True
-    db = env._keeper.handle(name, raw)
     changes.note_open(db)
     return db
 

@@ -22,6 +22,8 @@ from bloomguard.lmdb._filter_file import FilterFile
 from bloomguard.lmdb._ledger import Ledger
 from bloomguard.lmdb._sidecar import Sidecar
 
+_NEVER_COVERED = 2**63 - 1
+
 
 class OvertakenError(BloomguardError):
     """A commit that the new filter knows nothing about landed during its scan."""
@@ -37,6 +39,14 @@ def doubt(ledger: Ledger, bloom: FilterFile | None, snapshot: int) -> str | None
     if snapshot < bloom.since:
         return "old_snapshot"  # it may hold keys that were deleted before the scan
     return None
+
+
+def snapshot_of(txn_id: int, newest_id: int) -> int:
+    """The id to judge a reader by, given the store's newest id just after the reader began.
+
+    A reader copies the meta page of its id's parity. Two commits on, that page is another one's.
+    """
+    return txn_id if newest_id <= txn_id + 1 else _NEVER_COVERED
 
 
 def commit(

@@ -20,7 +20,7 @@ typedef struct {
 
 static PyTypeObject DatabaseType, TransactionType;
 static PyObject *not_found;
-static PyObject *s_begin, *s_slow_begin, *s_id, *s_get, *s_enter, *s_exit;
+static PyObject *s_begin, *s_slow_begin, *s_id, *s_get, *s_enter, *s_exit, *s_abort;
 static PyObject *get_parameters[3], *begin_parameters[4];
 
 #define CALL(name, ...)                                                                \
@@ -176,6 +176,18 @@ static void transaction_dealloc(Transaction *self)
 
 /* ---- EnvironmentCore ---- */
 
+/* NULL with no error set means: try `_begin`, which waits for a scan or a compaction. */
+static PyObject *begin_read(Environment *env, Database *db, PyObject *buffers)
+{
+    if (!env->reader || env->reader == Py_None)
+        return NULL;
+    PyObject *raw = buffers == Py_False ? CALL(s_begin, env->reader, db->raw)
+                                        : CALL(s_begin, env->reader, db->raw, Py_None, Py_False, buffers);
+    if (!raw && PyErr_ExceptionMatches(PyExc_Exception))
+        PyErr_Clear();
+    return raw;
+}
+
 static PyObject *wrap_reader(Environment *env, PyObject *raw, Database *db, long long born)
 {
     PyTypeObject *type = (PyTypeObject *)env->transaction_type;
@@ -188,6 +200,8 @@ static PyObject *wrap_reader(Environment *env, PyObject *raw, Database *db, long
         txn->raw = Py_NewRef(raw);
         txn->db = Py_NewRef(db);
         txn->snapshot = PyLong_AsLongLong(id);
+        if (env->ids.len >= 8 && newest_id(&env->ids) > txn->snapshot + 1)
+            txn->snapshot = LLONG_MAX; /* see snapshot_of in _proof.py */
         txn->born = born;
     }
     Py_XDECREF(id);
@@ -200,19 +214,27 @@ static PyObject *environment_begin(Environment *self, PyObject *const *args, Py_
     if (!parse(begin_parameters, 4, values, args, given, keywords))
         return NULL;
     Database *db = choose(values[0], self->main);
-    if (db && values[1] == Py_None && values[2] == Py_False && self->reader && self->reader != Py_None) {
+    if (db && values[1] == Py_None && values[2] == Py_False) {
         long long born = self->clock;
-        PyObject *raw = values[3] == Py_False ? CALL(s_begin, self->reader, db->raw)
-                                              : CALL(s_begin, self->reader, db->raw, Py_None, Py_False, values[3]);
-        if (raw) {
+        PyObject *raw = begin_read(self, db, values[3]);
+        if (raw)
             Py_SETREF(raw, wrap_reader(self, raw, db, born));
+        if (raw || PyErr_Occurred())
             return raw;
-        }
-        if (!PyErr_ExceptionMatches(PyExc_Exception))
-            return NULL;
-        PyErr_Clear(); /* perhaps because of a scan or a compaction: `_begin` waits for them */
     }
     return CALL(s_slow_begin, (PyObject *)self, values[0], values[1], values[2], values[3]);
+}
+
+/* Steals `raw`. The verdict is in and LMDB is to answer, so the transaction needs no wrapper. */
+static PyObject *get_from_store(PyObject *raw, Database *db, PyObject **values, Outcome outcome)
+{
+    PyObject *value = ask_store(raw, db, values[0], values[1], outcome);
+    PyObject *ended = value ? CALL(s_abort, raw) : NULL;
+    if (!ended)
+        Py_CLEAR(value);
+    Py_XDECREF(ended);
+    Py_DECREF(raw);
+    return value;
 }
 
 static PyObject *get_in_transaction(Environment *self, PyObject **values)
@@ -236,15 +258,16 @@ static PyObject *environment_get(Environment *self, PyObject *const *args, Py_ss
         return type_error("key must be given.");
     Database *own = choose(Py_None, self->main), *db = choose(values[2], self->main);
     if (self->ids.len >= 8 && own && db && db->owner == own->owner) {
-        const uint64_t *ids = self->ids.buf;
-        uint64_t first = LOAD(ids), second = LOAD(ids + self->ids.len / 8 - 1);
-        Outcome outcome = judge(db, values[0], Py_MAX(first, second), self->clock);
+        Outcome outcome = judge(db, values[0], newest_id(&self->ids), self->clock);
         if (outcome == FAILED)
             return NULL;
         if (outcome == SKIPPED) {
             db->counts[SKIPPED]++;
             return Py_NewRef(values[1]);
         }
+        PyObject *raw = begin_read(self, db, Py_False);
+        if (raw || PyErr_Occurred())
+            return raw ? get_from_store(raw, db, values, outcome) : NULL;
     }
     return get_in_transaction(self, values);
 }

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from bloomguard.lmdb._filter_file import FilterFile
 from bloomguard.lmdb._ledger import Ledger
-from bloomguard.lmdb._proof import doubt
+from bloomguard.lmdb._proof import doubt, snapshot_of
 
 if TYPE_CHECKING:
     import lmdb
@@ -135,7 +135,9 @@ class EnvironmentCore:
             del raw
             return self._begin(db, parent, write, buffers)
         txn = TransactionCore.__new__(self._transaction_type)
-        txn.env, txn._raw, txn._db, txn._snapshot, txn._born = self, raw, chosen, raw.id(), born
+        txn.env, txn._raw, txn._db, txn._born = self, raw, chosen, born
+        ids = self.__ids
+        txn._snapshot = snapshot_of(raw.id(), 0 if ids is None else max(ids[0], ids[-1]))
         return txn
 
     def get(self, key: Any, default: Any = None, db: Any = None) -> Any:

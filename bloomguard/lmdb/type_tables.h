@@ -89,7 +89,7 @@ PyMODINIT_FUNC PyInit__speedups(void)
 {
     const struct { PyObject **string; const char *text; } strings[] = {
         {&s_begin, "begin"}, {&s_slow_begin, "_begin"}, {&s_id, "id"}, {&s_get, "get"},
-        {&s_enter, "__enter__"}, {&s_exit, "__exit__"},
+        {&s_enter, "__enter__"}, {&s_exit, "__exit__"}, {&s_abort, "abort"},
         {get_parameters, "key"}, {get_parameters + 1, "default"}, {get_parameters + 2, "db"},
         {begin_parameters, "db"}, {begin_parameters + 1, "parent"},
         {begin_parameters + 2, "write"}, {begin_parameters + 3, "buffers"},

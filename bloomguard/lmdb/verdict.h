@@ -34,6 +34,14 @@ static void release_view(View *view)
     PyBuffer_Release(&view->bits);
 }
 
+/* `ids` runs from the first meta page's transaction id to the second's. */
+INLINE long long newest_id(const Py_buffer *ids)
+{
+    const uint64_t *words = ids->buf;
+    uint64_t first = LOAD(words), second = LOAD(words + ids->len / 8 - 1);
+    return (long long)Py_MAX(first, second);
+}
+
 INLINE Outcome probe(const View *view, const void *key, Py_ssize_t size)
 {
     if (!size || (view->key_width && size != view->key_width))

@@ -56,6 +56,16 @@ def test_an_unguarded_commit_stops_the_filter(each_engine, peer):
     assert not env.guard.wait_ready()
 
 
+def test_a_reader_whose_id_is_older_than_what_it_sees(env, path, peer):
+    """A writer without locks leaves the lock file's id behind, and readers take theirs from it."""
+    peer.open("lmdb", path, lock=False)
+    peer.put(b"first")
+    peer.put(b"second")
+    with env.begin() as txn:
+        assert txn.id() == 1
+        assert txn.get(b"second") == txn.cursor().get(b"second") == b"value"
+
+
 def test_without_the_meta_pages_env_get_asks_lmdb_for_the_id(path, open_guarded, monkeypatch, peer):
     monkeypatch.setattr("bloomguard.lmdb._store._MAGIC_OFFSETS", {0: 32})
     env = open_guarded(path)
@@ -118,6 +128,16 @@ def test_busy_writers_and_rebuilds_lose_no_key(env, path, new_peer):
         assert env.guard.verify()
     assert [writer.receive() for writer in writers] == [[], []]
     assert env.guard.verify().missing == {"main": 0}
+
+
+def test_a_close_that_interrupts_a_commit_keeps_its_lock(env, path, peer):
+    peer.open("guarded", path)
+    is_locked = "env._keeper.sidecar.commit_lock.is_held()"
+    with env._keeper.sidecar.commit_lock:
+        env.close()  # as a signal handler might
+        assert peer.value(is_locked)
+    assert not peer.value(is_locked)
+    peer.run("env.guard.compact()")  # the first process has let go of everything
 
 
 def test_another_filter_dir_counts_as_unguarded(env, path, peer, tmp_path):
