@@ -86,7 +86,8 @@ class BaseGuard:
             return Explanation(False, f"the database answers: {plan.message}")
         if doubt := option_doubt(query.get_execution_options()):
             return Explanation(False, f"the database answers: an execution option ({doubt})")
-        names = tuple(dict.fromkeys(lookup.target.name for lookup in plan.lookups))
+        targets = self._hook.planner.targets
+        names = tuple(dict.fromkeys(targets[lookup.index].name for lookup in plan.lookups))
         return Explanation(True, f"skipped if the key is absent from {' or '.join(names)}", names)
 
     def _session_class(self, sessions: Any) -> type[Session]:

@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from sqlalchemy.engine.result import (
     SimpleResultMetaData,
 )
 from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction
+from sqlalchemy.orm.session import SessionTransactionState
 from sqlalchemy.pool import PoolProxiedConnection
 from sqlalchemy.pool.base import _ConnectionRecord
 from sqlalchemy.util import concurrency
@@ -31,6 +32,10 @@ def cache_key(statement: Any) -> Any:
 def traversal_name(element: Any) -> str | None:
     """The kind of node, or None if the application has its own way to compile it."""
     return None if hasattr(element, "_compiler_dispatcher") else str(element.__visit_name__)
+
+
+def is_refresh(statement: Any) -> bool:
+    return getattr(statement._compile_options, "_for_refresh_state", False)
 
 
 def has_outer_join(statement: Any) -> bool:
@@ -123,23 +128,65 @@ def _recording(compiler: Any) -> Any:
     return Recording
 
 
-def watch_for_no_rows(result: Result[Any], then: Callable[[], None], *, summary: bool) -> None:
-    """Call `then` when an ORM result turns out empty; with `summary`, when it is 0 or False."""
-
-    def rows(source: Any) -> Any:
-        for row in source:
-            if summary and not row[0]:
-                then()
-            yield row
-            yield from source
-            return
-        then()
-
+def watch_for_no_rows(result: Result[Any], then: Callable[[], None], summary: bool) -> None:
+    """Call `then` if an ORM result turns out empty; with `summary`, if it is 0 or False."""
     if type(result) is ChunkedIteratorResult:
-        result.iterator = rows(result.iterator)
+        result.iterator = _watched(result.iterator, then, summary)
+
+
+def _watched(rows: Iterator[Any], then: Callable[[], None], summary: bool) -> Iterator[Any]:
+    for row in rows:
+        if summary and not row[0]:
+            then()
+        yield row
+        yield from rows
+        return
+    then()
 
 
 # Sessions
+
+EXECUTE = "_execute_internal"  # the method behind execute, scalar and scalars
+_ACTIVE = SessionTransactionState.ACTIVE
+
+
+class _NoListeners:
+    _remaining_events = tuple
+
+
+def skip_listeners(call: dict[str, Any]) -> bool:
+    """Make this call of EXECUTE run no listener. False if it is one that has its own."""
+    if call.get("_parent_execute_state") or call.get("_add_event"):
+        return False
+    call["_parent_execute_state"] = _NoListeners
+    return True
+
+
+def take_scalar_flag(call: dict[str, Any]) -> Any:
+    """Whether this call of EXECUTE is for `scalar()`. Either way, it now gives a result."""
+    return call.pop("_scalar_result", False)
+
+
+def bind_for(session: Session, statement: Any, given: Mapping[str, Any] | None) -> Any:
+    arguments = {"clause": statement, **given} if given else {"clause": statement}
+    if subject := statement._propagate_attrs.get("plugin_subject"):
+        arguments["clause"], arguments["mapper"] = statement, subject.mapper
+    return session.get_bind(**arguments)
+
+
+def merged_options(session: Session, statement: Any, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The execution options in force, but for those of the engine and the connection."""
+    of_session = getattr(session, "execution_options", None)  # 2.1 only
+    if not (given or of_session or statement._execution_options):
+        return given
+    merged = {**(of_session or {}), **statement._execution_options, **given}
+    if getattr(given.get("_sa_orm_load_options"), "_yield_per", None):  # as Query sets it
+        merged["yield_per"] = True
+    return merged
+
+
+def is_in_identity_map(session: Session, mapper: Any, identity: tuple[Any, ...]) -> bool:
+    return (mapper._identity_class, identity, None) in session.identity_map._dict
 
 
 def later_listeners(state: ORMExecuteState) -> list[Any]:
@@ -163,19 +210,15 @@ def resume(state: ORMExecuteState, then: Callable[..., Any] | None = None) -> Re
     )
 
 
-def has_pending_changes(session: Session) -> bool:
-    return not session._is_clean()
-
-
-def begin_as_a_query_would(session: Session) -> bool:
-    """Autobegin, without a connection. False if a query would raise or open a savepoint."""
+def begin_as_a_query_would(session: Session) -> str | None:
+    """Autobegin, without a connection. Returns a doubt if a query would do more, or raise."""
+    if session._new or session._deleted or session.identity_map._modified:
+        return "own_writes"  # it would flush them first
     transaction = session._transaction or session._autobegin_t()
     block = session._trans_context_manager
-    return (
-        transaction.is_active
-        and transaction._parent is None
-        and (block is None or block._transaction_is_active())
-    )
+    if transaction._state is not _ACTIVE or (block and not block._transaction_is_active()):
+        return "failed_transaction"
+    return None if transaction._parent is None else "savepoint"
 
 
 def connections_of(session: Session) -> Mapping[Any, tuple[Any, ...]]:

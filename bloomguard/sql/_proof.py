@@ -89,7 +89,7 @@ class Prover:
         """For a lookup. `borrowed` is the session's connection, where we can have no other."""
         self._misses += 1
         until, mark = replica.trust
-        if time.monotonic() < until and mark == self._watch.commit_mark():
+        if until and time.monotonic() < until and mark == self._watch.commit_mark():
             return None
         if replica.behind:
             return "catching_up"

@@ -24,38 +24,35 @@ def option_doubt(options: Mapping[str, Any]) -> str | None:
 
 
 def session_doubt(keeper: Keeper, session: Session, bind: Engine, replica: Replica) -> str | None:
-    if _private.has_pending_changes(session):  # we run before autoflush
-        return "own_writes"
-    if not _private.begin_as_a_query_would(session):
-        return "failed_or_nested"
-
+    if doubt := _private.begin_as_a_query_would(session):
+        return doubt
     feed = keeper.feed
     connection = held_connection(session, bind)
-    use = None
-    options: Mapping[str, Any]
     if connection is None:
         options = bind.get_execution_options()
-        if session_options := getattr(session, "execution_options", None):  # 2.1 only
-            options = {**options, **session_options}
+        if of_session := getattr(session, "execution_options", None):  # 2.1 only
+            options = options.union(of_session)
+        has_read = old = False
     elif type(connection) is not WatchedConnection or connection.invalidated:
         return "unknown_connection"
     else:
-        options, use = connection.get_execution_options(), Use.of(connection)
+        use = Use.of(connection)
         if use.doubt:
             return use.doubt
+        options = connection.get_execution_options()
+        has_read, old = use.has_read, use.began_at <= replica.adopted_at
+
     if doubt := (options and option_doubt(options)) or feed.isolation_doubt(options):
         return doubt
-    if not (use and use.has_read) and _first_read_has_effects(keeper, session, bind):
+    if not has_read and _first_read_has_effects(keeper, session, bind):
         return "first_read"
 
-    old = use is not None and use.began_at <= replica.adopted_at
-    unsure = replica.may_be_shadowed or keeper.watch.connections_differ or feed.connections_differ()
-    if not (old or unsure or keeper.connections.borrowed):
+    unsure = old or replica.may_be_shadowed or keeper.watch.connections_differ
+    if connection is None and (unsure or keeper.connections.borrowed):
+        connection = session.connection(bind_arguments={"bind": bind})
+    if connection is None or not unsure:
         return None
-    connection = connection or session.connection(bind_arguments={"bind": bind})
     use = Use.of(connection)
-    if not (old or unsure):
-        return None
     if replica not in use.vetted:
         use.vetted = {replica: feed.vet(connection, replica, old=old)}
     return use.vetted[replica]
@@ -72,5 +69,5 @@ def _first_read_has_effects(keeper: Keeper, session: Session, bind: Engine) -> b
     return (
         bool(bind.dispatch.begin)
         or (len(listeners) > 1 and any(listener is not after_begin for listener in listeners))
-        or keeper.feed.reads_begin_transactions()
+        or keeper.feed.reads_begin_transactions
     )

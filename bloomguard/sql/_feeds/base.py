@@ -88,6 +88,7 @@ class Feed(abc.ABC):
 
     polls_block: bool  # on a network, so that polls need a thread to time them out
     writes_in_background: bool  # whether an automatic rebuild may store its snapshot
+    reads_begin_transactions = False  # the driver makes a first read take a lock or snapshot
 
     def __init__(self, engine: Engine, connections: Connections) -> None:
         self.engine = engine
@@ -148,14 +149,6 @@ class Feed(abc.ABC):
     @abc.abstractmethod
     def isolation_doubt(self, options: Any) -> str | None:
         """A reason to doubt every lookup under these execution options."""
-
-    def connections_differ(self) -> bool:
-        """Whether some of the application's connections may lead to another database."""
-        return False
-
-    def reads_begin_transactions(self) -> bool:
-        """Whether the driver makes a transaction's first read take a lock or snapshot."""
-        return False
 
 
 def empty_filter(policy: Policy, target: Target, keys: int) -> BloomFilter:

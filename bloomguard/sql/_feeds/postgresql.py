@@ -45,6 +45,7 @@ from bloomguard.sql._target import Target, quote
 
 _NOT_ALLOWED = "42501"
 _CONTENDED = ("55P03", "40P01", "40001")  # lock timeout, deadlock, lost a race
+_SEES_ALL_COMMITS = ("READ COMMITTED", "READ_COMMITTED", "READ UNCOMMITTED", "AUTOCOMMIT")
 _DDL_PATIENCE = 60.0
 
 
@@ -158,13 +159,13 @@ class PostgresFeed(Feed):
         relation, isolation = connection.execute(schema.about(replica.target, sql)).one()
         if relation != replica.cursor.relation:
             return "other_table"
-        return self.isolation_doubt({"isolation_level": isolation})
+        return self.isolation_doubt({"isolation_level": isolation.upper()})
 
     def isolation_doubt(self, options: Any) -> str | None:
         level = options.get("isolation_level")
         if level in (None, "AUTOCOMMIT"):
             level = self.engine.dialect.default_isolation_level
-        return None if level and level[:4].upper() in ("READ", "AUTO") else "isolation_level"
+        return None if level in _SEES_ALL_COMMITS else "isolation_level"
 
     def _is_in_place(self, connection: Connection, target: Target, window: float) -> bool:
         """Whether installing would change nothing, so that it needs no right to run DDL."""

@@ -16,10 +16,9 @@ import sqlite3
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Engine, event
+from sqlalchemy import Connection, Engine
 
 from bloomguard._policy import Policy
-from bloomguard.sql import _private
 from bloomguard.sql._connections import Connections
 from bloomguard.sql._feeds import sqlite_scan
 from bloomguard.sql._feeds import sqlite_schema as schema
@@ -40,15 +39,13 @@ from bloomguard.sql._feeds.base import (
     empty_filter,
     read_snapshot,
 )
+from bloomguard.sql._feeds.sqlite_files import OpenFiles, identity
 from bloomguard.sql._feeds.sqlite_schema import Database
 from bloomguard.sql._target import Target, quote
 
-_FILE = "bloomguard_file"  # in a pool entry's info: the file that the connection has open
-_FILES_SEEN = "_bloomguard_files"  # on the dialect: those of all its connections
-
 
 class Cursor(NamedTuple):
-    file: tuple[int, int] | None
+    file: tuple[int, ...]
     cookie: int
     row: int
     nonce: int
@@ -60,12 +57,7 @@ class SQLiteFeed(Feed):
 
     def __init__(self, engine: Engine, connections: Connections) -> None:
         super().__init__(engine, connections)
-        self._driver_begins = False
-        if not hasattr(engine.dialect, _FILES_SEEN):
-            files: set[Any] = set()
-            setattr(engine.dialect, _FILES_SEEN, files)
-            event.listen(engine, "connect", lambda db, entry: _note_file(db, entry, files))
-        self._files_seen: set[Any] = getattr(engine.dialect, _FILES_SEEN)
+        self._files = OpenFiles.of(engine)
 
     def install(
         self, connection: Connection, targets: list[Target], window: float, publish: bool
@@ -147,7 +139,7 @@ class SQLiteFeed(Feed):
 
     def catch_up(self, connection: Connection, replica: Replica) -> None:
         db = self._database(connection)
-        if _identity(_path(db)) != replica.cursor.file:
+        if identity(_path(db)) != replica.cursor.file:
             raise Lost("the database file was replaced")
         read_log(db, replica)
 
@@ -185,27 +177,20 @@ class SQLiteFeed(Feed):
         db = Database(connection)
         if old and db.value("PRAGMA journal_mode") == "wal":  # otherwise readers block commits
             return "old_snapshot"
-        file = _private.pooled(connection).info.get(_FILE)
-        if self.connections_differ() and file != replica.cursor.file:
+        if not self._files.may_have_open(connection, replica.cursor.file):
             return "other_database"
         return "other_table" if schema.is_shadowed(db, replica.target) else None
 
     def isolation_doubt(self, options: Any) -> str | None:
         return None
 
-    def connections_differ(self) -> bool:
-        return len(self._files_seen) > 1
-
-    def reads_begin_transactions(self) -> bool:
-        return self._driver_begins
-
     def _database(self, connection: Connection) -> Database:
         db = Database(connection)
         if not self.connections.borrowed:
             self.connections.path = _path(db)
-            self._files_seen.add(_identity(self.connections.path))
+            self._files.note(identity(self.connections.path))
             if getattr(db.driver, "autocommit", None) is False:  # Python 3.12's always-open mode
-                self._driver_begins = True
+                self.reads_begin_transactions = True
                 db.driver.autocommit = True
         return db
 
@@ -219,7 +204,7 @@ class SQLiteFeed(Feed):
         last = () if problem else db.rows(f"SELECT id, nonce FROM {log} ORDER BY id DESC LIMIT 1")
         if not last:
             raise target.refused(f"{problem or 'its log was emptied'}. Call guard.install() again")
-        file = _identity(_path(db))
+        file = identity(_path(db))
         return kinds, Cursor(file, db.value("PRAGMA schema_version"), *last[0])
 
     def _is_registered(self, db: Database, target: Target) -> bool:
@@ -307,27 +292,29 @@ class _BorrowedLine(Line):
 class _FileLine(Line):
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._path = _path(db)
+        self._path = os.fsencode(_path(db))
         db.rows("PRAGMA busy_timeout = 0")
-        self._file_state = _file_state(self._path)
-        self._version = None
-        self._read_at: dict[Target, tuple[float, Any]] = {}
+        self._file = identity(self._path)
+        self._last: tuple[int, ...] = ()  # the data version, then the file's status
+        self._read_since: set[Cursor] = set()  # cursors known to be at their log's end
 
     def poll(self, replica: Replica, window: float) -> float:
         try:
-            version = self._db.value("PRAGMA data_version")
-            state = _file_state(self._path)
-            if state != self._file_state:
-                if state[:2] != self._file_state[:2] or version == self._version:
-                    raise Reconnect  # SQLite has not noticed, so its cache may be out of date
-                self._file_state = state
-            self._version = version
-            if self._read_at.get(replica.target) != (replica.adopted_at, version):
-                if state[:2] != replica.cursor.file:
-                    self._file_state = ()  # perhaps as this line was opening: start another
+            version = self._db.rows("PRAGMA data_version")[0][0]
+            status = os.stat(self._path)
+            now = (version, status.st_ctime_ns, status.st_ino, status.st_dev)
+            if now != self._last:
+                unnoticed = self._last and version == self._last[0]  # SQLite's cache may be stale
+                if unnoticed or (status.st_dev, status.st_ino) != self._file:
+                    raise Reconnect
+                self._last = now
+                self._read_since.clear()
+            if replica.cursor not in self._read_since:
+                if replica.cursor.file != self._file:
+                    self._file = self._last = ()  # perhaps as this line was opening
                     raise Lost("the database file was replaced")
                 read_log(self._db, replica, POLL_LIMIT)
-                self._read_at[replica.target] = (replica.adopted_at, version)
+                self._read_since.add(replica.cursor)
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY:
                 raise Busy from None
@@ -356,19 +343,3 @@ def _digest(data: bytes, *position: int) -> bytes:
 
 def _path(db: Database) -> str:
     return str(db.rows("PRAGMA database_list")[0][2])
-
-
-def _file_state(path: str) -> tuple[int, ...]:
-    status = os.stat(path)  # never open it: closing a descriptor drops SQLite's locks
-    return status.st_dev, status.st_ino, status.st_ctime_ns, status.st_size
-
-
-def _identity(path: str) -> Any:
-    return _file_state(path)[:2] if path else None
-
-
-def _note_file(driver_connection: Any, entry: Any, files: set[Any]) -> None:
-    with contextlib.suppress(Exception), contextlib.closing(driver_connection.cursor()) as cursor:
-        cursor.execute("PRAGMA database_list")
-        entry.info[_FILE] = _identity(cursor.fetchall()[0][2])
-        files.add(entry.info[_FILE])

@@ -76,6 +76,8 @@ def analyse(statement: Select[Any], rendered: Rendered) -> Analysis:
         _check_level(level)
     if not only_reads(rendered.sql):
         raise NotUnderstood("unknown_sql", "it calls an unknown function, or may write")
+    if _private.is_refresh(statement):
+        raise NotUnderstood("refresh", "it refreshes a loaded object")
     if _private.has_outer_join(statement):
         raise NotUnderstood("outer_join", "it has an outer join")
 

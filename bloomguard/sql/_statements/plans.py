@@ -49,8 +49,8 @@ class _Term:
 class Lookup:
     """A guarded key that a statement's rows depend on."""
 
-    def __init__(self, target: Target, terms: list[_Term], dialect: Dialect, *, alone: bool):
-        self.target = target
+    def __init__(self, index: int, terms: list[_Term], dialect: Dialect, *, alone: bool) -> None:
+        self.index = index  # of its target, among the planner's
         self.alone = alone  # no row then means that the key is absent
         self.names = {term.name for term in terms}
         self._terms = terms
@@ -69,7 +69,12 @@ class Lookup:
         if self._single:
             key = encoders[0](values[self._single])
             return None if key is None else (key,)
+        try:
+            return self._several(values, encoders)
+        except (TypeError, LookupError):  # of the wrong shape, which the real query reports
+            return None
 
+    def _several(self, values: Mapping[str, Any], encoders: list[Encoder]) -> list[str] | None:
         columns: list[list[Any]] = []
         for term, encode in zip(self._terms, encoders, strict=True):
             given = values[term.name] if term.many else [values[term.name]]
@@ -92,11 +97,15 @@ class Plan:
     rendered: _private.Rendered
     rows_if_absent: tuple[tuple[Any, ...], ...]
     make_result: Callable[[tuple[Any, ...]], Result[Any]]
-    checks: list[tuple[str, Callable[[Any], bool]]]
+    checks: dict[str, Callable[[Any], bool]]
 
     def accepts(self, values: Mapping[str, Any], lookup: Lookup) -> bool:
         """Whether the other values are sound, so that skipping hides no error."""
-        return all(name in lookup.names or check(values[name]) for name, check in self.checks)
+        if len(self.checks) == len(lookup.names):
+            return True
+        return all(
+            name in lookup.names or check(values[name]) for name, check in self.checks.items()
+        )
 
 
 @dataclass(frozen=True)
@@ -105,12 +114,12 @@ class NoPlan:
 
     reason: str
     message: str
-    targets: list[Target] = field(default_factory=list)
+    indexes: list[int] = field(default_factory=list)
 
 
 class Planner:
     def __init__(self, targets: Iterable[Target], dialect: Dialect) -> None:
-        self._targets = list(targets)
+        self.targets = list(targets)
         self._dialect = dialect
         self._plans: dict[Any, Plan | NoPlan] = {}
 
@@ -144,18 +153,18 @@ class Planner:
                 raise NotUnderstood("unknown_sql", f"parameter {name} has two types")
 
         lookups = []
-        for target in self._targets:
+        for index, target in enumerate(self.targets):
             for equalities in _covering(target, analysis.equalities):
                 terms = [_term(equality, rendered) for equality in equalities]
                 alone = analysis.conditions == len({term.name for term in terms})
-                lookups.append(Lookup(target, terms, self._dialect, alone=alone))
+                lookups.append(Lookup(index, terms, self._dialect, alone=alone))
         if not lookups:
             raise NotUnderstood("no_equality", "no guarded key is required to equal a bound value")
         limits = {bind for level in rendered.levels.values() for bind in level.limits}
-        checks = [
-            (name, _is_count if bind in limits else self._checker(bind.type, many=bind.expanding))
+        checks = {
+            name: _is_count if bind in limits else self._checker(bind.type, many=bind.expanding)
             for bind, name in rendered.binds.items()
-        ]
+        }
         return Plan(lookups, rendered, analysis.rows_if_absent, rendered.result_maker(), checks)
 
     def _checker(self, bound_as: TypeEngine[Any], *, many: bool) -> Callable[[Any], bool]:
@@ -164,7 +173,7 @@ class Planner:
             return lambda given: isinstance(given, list | tuple) and all(map(check, given))
         return check
 
-    def _compared_in(self, statement: Executable) -> list[Target]:
+    def _compared_in(self, statement: Executable) -> list[int]:
         """The targets that a statement's WHERE mentions: their bypasses are worth counting."""
         where = getattr(statement, "whereclause", None)
         names = set()
@@ -172,7 +181,8 @@ class Planner:
             with contextlib.suppress(AttributeError):  # a column without a table
                 columns = (node for node in visitors.iterate(where) if isinstance(node, Column))
                 names = {(c.table.schema, c.table.name, c.name) for c in columns}
-        return [t for t in self._targets if (t.schema, t.table, t.columns[0]) in names]
+        firsts = ((t.schema, t.table, t.columns[0]) for t in self.targets)
+        return [index for index, first in enumerate(firsts) if first in names]
 
 
 def _covering(target: Target, equalities: list[Equality]) -> Iterable[list[Equality]]:
