@@ -9,8 +9,8 @@ from bloomguard.lmdb._database import Database
 from bloomguard.lmdb._proof import OvertakenError
 from bloomguard.lmdb._store import Store
 
-_CHUNK_KEYS = 8192
-_SLICE_KEYS = 256
+_CHUNK_KEYS = 4096
+_SLICE_KEYS = 512
 
 
 class UnguardableError(BloomguardError):
@@ -55,8 +55,8 @@ def _read_after(store: Store, db: Database, previous: Chunk | None) -> Chunk:
         keys: list[bytes] = []
         remaining = cursor.iternext_nodup() if more else iter(())
         while True:
-            some = list(islice(remaining, _SLICE_KEYS))
-            keys += some
-            is_last = len(some) < _SLICE_KEYS
+            wanted = len(keys) + _SLICE_KEYS
+            keys += islice(remaining, _SLICE_KEYS)
+            is_last = len(keys) < wanted
             if is_last or len(keys) >= _CHUNK_KEYS or store.newest_id() != txn.id():
                 return Chunk(txn.id(), keys, is_last)  # at once, if a writer is at work

@@ -18,7 +18,7 @@ from tests.lmdb.helpers import (
     write_plainly,
 )
 
-MANY = keys(b"many", 17_000)  # three chunks of a scan
+MANY = keys(b"many", 10_000)  # several chunks of a scan
 
 
 @pytest.fixture
@@ -55,12 +55,13 @@ def test_commits_during_a_scan_reach_the_new_filter(large, path, peer):
 
 
 def test_a_scan_resumes_after_its_last_key_was_deleted(large):
-    def empty_the_middle():
-        with large.begin(write=True) as txn:
-            for key in sorted(MANY)[8000:8400]:
-                txn.delete(key)
+    in_order, deleted = sorted(MANY + STORED), []
 
-    large.guard.rebuild(progress=once(empty_the_middle))
+    def delete_last_scanned(_name, done, _total):
+        deleted.append(large.delete(in_order[done - 1]))
+
+    large.guard.rebuild(progress=delete_last_scanned)
+    assert deleted.count(True) > 1
     assert_whole(large)
 
 
