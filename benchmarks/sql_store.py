@@ -138,11 +138,11 @@ class Database:
             return Row(f"{self.name} {work}", times[0], beside, times[1], **goal)
 
         goals = (8, 2) if self.name == "SQLite" else (40, 7)
-        absent, present = numbers(4000, 1), numbers(500, 0)
+        absent, present = numbers(10_000, 1), numbers(500, 0)
         for label, look_up, goal in zip(
             ["`session.get`", "`select`"], [get, by_email], goals, strict=True
         ):
-            yield row(f"{label}, absent", self.lookups(look_up, absent, rounds=7), faster=goal)
+            yield row(f"{label}, absent", self.lookups(look_up, absent, rounds=5), faster=goal)
             yield row(f"{label}, present", self.lookups(look_up, present, rounds=41), slower=1.1)
             times = self.lookups(look_up, present, Twin, rounds=41)
             yield row(f"{label}, unguarded table", times, slower=1.1)

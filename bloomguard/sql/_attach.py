@@ -8,14 +8,13 @@ import functools
 import weakref
 from typing import Any
 
-from sqlalchemy import Select, event
+from sqlalchemy import Result, Select, event
 from sqlalchemy.orm import Session, scoped_session, sessionmaker
 
 from bloomguard.sql import _private, _watch
-from bloomguard.sql._hook import ABSENT, PASSED, Hook, count_if_empty
+from bloomguard.sql._hook import ABSENT, NOT_JUDGED, PASSED, Hook
 
 _GET_DEFAULTS = Session.get.__kwdefaults__ or {}
-_JUDGED = "_bloomguard_judged"  # on a session: its next statement is that of a judged get()
 
 _hooks: weakref.WeakKeyDictionary[type[Session], list[Hook]] = weakref.WeakKeyDictionary()
 
@@ -64,54 +63,50 @@ def detach(hook: Hook, cls: type[Session]) -> None:
 
 def _get_shortcut(cls: Any, hooks: list[Hook]) -> Any:
     @functools.wraps(Session.get)
-    def get(self: Session, entity: Any, ident: Any, **options: Any) -> Any:
+    def get(self: Any, entity: Any, ident: Any, **options: Any) -> Any:
         inherited = super(cls, self).get
         if (
-            (not options or _are_defaults(options))
-            and len(self.dispatch.do_orm_execute) == len(hooks)
-            and getattr(inherited, "__func__", None) is Session.get  # no override is passed over
-            and type(self).execute is Session.execute
+            (options and not _are_defaults(options))
+            or len(self.dispatch.do_orm_execute) != len(hooks)
+            or getattr(inherited, "__func__", None) is not Session.get  # pass over no override
+            or type(self).execute is not Session.execute
         ):
-            for hook in hooks:
-                if judged := hook.on_get(self, entity, ident):
-                    verdict, slot = judged
-                    if verdict is ABSENT:
-                        return None
-                    if verdict is PASSED or len(hooks) == 1:
-                        self.__dict__[_JUDGED] = True
-                        try:
-                            found = inherited(entity, ident)
-                        finally:
-                            self.__dict__.pop(_JUDGED, None)
-                        if found is None and verdict is PASSED:
-                            slot.count_false_positive()
-                        return found
-        return inherited(entity, ident, **options)
+            return inherited(entity, ident, **options)
+        passed = None
+        for hook in hooks:
+            verdict, slot = hook.on_get(self, entity, ident)
+            if verdict is ABSENT:
+                return None
+            if verdict is NOT_JUDGED:
+                return inherited(entity, ident)
+            passed = slot if verdict is PASSED else passed
+        self._bloomguard_judged = True
+        try:
+            found = inherited(entity, ident)
+        finally:
+            self._bloomguard_judged = False
+        if found is None and passed:
+            passed.count_false_positive()
+        return found
 
     return get
 
 
 def _execute_shortcut(cls: Any, hooks: list[Hook]) -> Any:
-    def execute(self: Session, statement: Any, params: Any = None, **call: Any) -> Any:
-        inherited = getattr(super(cls, self), _private.EXECUTE)
-        if len(self.dispatch.do_orm_execute) != len(hooks) or not _private.skip_listeners(call):
-            return inherited(statement, params, **call)
-        passed = None
-        if isinstance(statement, Select) and not self.__dict__.pop(_JUDGED, False):
-            options, bind_arguments = call.get("execution_options"), call.get("bind_arguments")
+    def decide(session: Any, statement: Any, params: Any, options: Any, binds: Any) -> Any:
+        if session._bloomguard_judged:
+            session._bloomguard_judged = False
+            return None
+        decision = None
+        if isinstance(statement, Select):
             for hook in hooks:
-                outcome = hook.on_select(self, statement, params, options or {}, bind_arguments)
-                if isinstance(outcome, tuple):
-                    passed = outcome
-                elif outcome is not None:
-                    return outcome.scalar() if _private.take_scalar_flag(call) else outcome
-        if passed is None:
-            return inherited(statement, params, **call)
-        scalar = _private.take_scalar_flag(call)
-        result = count_if_empty(inherited(statement, params, **call), *passed)
-        return result.scalar() if scalar else result
+                decision = hook.on_select(session, statement, params, options, binds) or decision
+                if isinstance(decision, Result):
+                    break
+        return decision
 
-    return execute
+    cls._bloomguard_judged = False  # on a session: the next statement is that of a judged get()
+    return _private.execute_shortcut(cls, hooks, decide)
 
 
 def _are_defaults(options: dict[str, Any]) -> bool:

@@ -8,7 +8,7 @@ from sqlalchemy.orm import Query, Session
 
 from bloomguard._policy import Policy
 from bloomguard._reports import FilterStats
-from bloomguard.sql import _attach, _private
+from bloomguard.sql import _attach
 from bloomguard.sql._hook import Hook
 from bloomguard.sql._keeper import Keeper
 from bloomguard.sql._session_doubts import option_doubt
@@ -81,7 +81,7 @@ class BaseGuard:
         query = statement.statement if isinstance(statement, Query) else statement
         if not isinstance(query, Executable):
             raise TypeError(f"expected a statement or a Query, not {type(statement).__name__}")
-        plan = self._hook.planner.plan(query, _private.cache_key(query))
+        plan = self._hook.planner.plan(query)
         if isinstance(plan, NoPlan):
             return Explanation(False, f"the database answers: {plan.message}")
         if doubt := option_doubt(query.get_execution_options()):

@@ -1,6 +1,6 @@
 """Answers a session's lookups: probe the filter, clear every doubt, probe again."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Final
 
 from sqlalchemy import Engine, Result, Select, bindparam, inspect, select
@@ -18,17 +18,20 @@ from bloomguard.sql._statements.plans import Lookup, NoPlan, Plan, Planner
 ABSENT: Final = "absent"
 PASSED: Final = "passed"
 UNKNOWN: Final = "unknown"
+NOT_JUDGED: Final = "not judged"  # of a get() whose SELECT is needed to tell
 
 
 class GetPlan:
     """`session.get` for one mapped class, as the SELECT that it would run."""
 
     def __init__(self, mapper: Mapper[Any], planner: Planner) -> None:
+        if not isinstance(mapper, Mapper):
+            raise TypeError("not a mapped class")
         self.names = [f"key_{n}" for n in range(len(mapper.primary_key))]
         parts = zip(mapper.primary_key, self.names, strict=True)
         self.mapper = mapper
         self.statement = select(mapper).where(*(c == bindparam(n, type_=c.type) for c, n in parts))
-        plan = planner.plan(self.statement, _private.cache_key(self.statement))
+        plan = planner.plan(self.statement)
         lookups = plan.lookups if isinstance(plan, Plan) else []
         self.lookup = next((one for one in lookups if one.names == set(self.names)), None)
 
@@ -37,6 +40,10 @@ class Hook:
     def __init__(self, keeper: Keeper) -> None:
         self._keeper = keeper
         self._slots = list(keeper.slots.values())
+        self._watchers = [
+            [_private.no_rows_watcher(slot.count_false_positive, summary=s) for s in (False, True)]
+            for slot in self._slots
+        ]
         self.planner = Planner(keeper.slots, keeper.engine.dialect)
         self._get_plans: dict[Any, GetPlan] = {}
 
@@ -46,7 +53,7 @@ class Hook:
         if not isinstance(statement, Select):
             return None
         if not all(map(_is_ours, _private.later_listeners(state))):  # they may change it
-            plan = self.planner.plan(statement, _private.cache_key(statement))
+            plan = self.planner.plan(statement)
             return _private.resume(state, then=self.on_execute) if isinstance(plan, Plan) else None
         outcome = self.on_select(
             state.session,
@@ -55,9 +62,11 @@ class Hook:
             state.local_execution_options,
             state.bind_arguments,
         )
-        if isinstance(outcome, tuple):
-            return count_if_empty(_private.resume(state), *outcome)
-        return outcome
+        if outcome is None or isinstance(outcome, Result):
+            return outcome
+        result = _private.resume(state)
+        outcome(result)
+        return result
 
     def on_select(
         self,
@@ -66,17 +75,15 @@ class Hook:
         parameters: Any,
         options: Mapping[str, Any],
         bind_arguments: Mapping[str, Any] | None,
-    ) -> Result[Any] | tuple[Slot, Plan] | None:
-        """The result if a key is absent; the arguments of `count_if_empty` if it PASSED."""
-        key = _private.cache_key(statement)
-        plan = self.planner.plan(statement, key)
-        if isinstance(plan, NoPlan):
-            for index in plan.indexes:
-                self._slots[index].bypassed[plan.reason] += 1
-            return None
+    ) -> Result[Any] | Callable[[Result[Any]], None] | None:
+        """The result if a key is absent; if it PASSED, a function to show the real result to."""
         try:
+            plan, values = self.planner.plan_and_values(statement, parameters)
+            if isinstance(plan, NoPlan):
+                for index in plan.indexes:
+                    self._slots[index].bypassed[plan.reason] += 1
+                return None
             bind = _private.bind_for(session, statement, bind_arguments)
-            values = plan.rendered.values(key, parameters)
         except Exception:  # running the statement raises it again
             return None
 
@@ -88,33 +95,29 @@ class Hook:
             if verdict is ABSENT:
                 return plan.make_result(plan.rows_if_absent)
             if verdict is PASSED:
-                passed = self._slots[lookup.index], plan
+                passed = self._watchers[lookup.index][bool(plan.rows_if_absent)]
         return passed
 
-    def on_get(self, session: Session, entity: Any, ident: Any) -> tuple[str, Slot] | None:
-        """The verdict on `session.get`, without building its SELECT. None if that is needed."""
+    def on_get(self, session: Session, entity: Any, ident: Any) -> tuple[str, Slot | None]:
+        """The verdict on `session.get`, without building its SELECT."""
         try:
-            plan = self._get_plans[entity]
-        except KeyError:
-            mapper = inspect(entity, raiseerr=False)
-            if not isinstance(mapper, Mapper):
-                return None
-            plan = self._get_plans[entity] = GetPlan(mapper, self.planner)
-        except TypeError:
-            return None
-        if (lookup := plan.lookup) is None or isinstance(ident, (dict, list)):
-            return None
-        try:
+            plan = self._get_plans.get(entity)
+            if plan is None:
+                plan = self._get_plans[entity] = GetPlan(inspect(entity), self.planner)
+            if (lookup := plan.lookup) is None:
+                return UNKNOWN, None
             if type(ident) is tuple:
                 values = dict(zip(plan.names, ident, strict=True))
+            elif isinstance(ident, (dict, list)):
+                return NOT_JUDGED, None
             else:
                 (name,) = plan.names
                 values, ident = {name: ident}, (ident,)
             if _private.is_in_identity_map(session, plan.mapper, ident):
-                return None
+                return NOT_JUDGED, None
             bind = session.get_bind(mapper=plan.mapper, clause=plan.statement)
         except Exception:  # the real get raises it again
-            return None
+            return NOT_JUDGED, None
         options = getattr(session, "execution_options", None)  # 2.1 only
         doubt = option_doubt(options) if options else None
         return self._judge(session, bind, lookup, values, doubt, None), self._slots[lookup.index]
@@ -171,11 +174,6 @@ class Hook:
         if replica.may_be_shadowed > shadowed:  # the poll has just found a namesake
             return session_doubt(keeper, session, bind, replica)
         return None
-
-
-def count_if_empty(result: Result[Any], slot: Slot, plan: Plan) -> Result[Any]:
-    _private.watch_for_no_rows(result, slot.count_false_positive, bool(plan.rows_if_absent))
-    return result
 
 
 def _is_ours(listener: Any) -> bool:

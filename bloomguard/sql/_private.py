@@ -2,11 +2,20 @@
 
 import functools
 import sys
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from sqlalchemy import BindParameter, Connection, Engine, Executable, Result, Select, util
+from sqlalchemy import (
+    BinaryExpression,
+    BindParameter,
+    Connection,
+    Engine,
+    Executable,
+    Result,
+    Select,
+    util,
+)
 from sqlalchemy.engine import Dialect
 from sqlalchemy.engine.result import (
     ChunkedIteratorResult,
@@ -17,6 +26,7 @@ from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction
 from sqlalchemy.orm.session import SessionTransactionState
 from sqlalchemy.pool import PoolProxiedConnection
 from sqlalchemy.pool.base import _ConnectionRecord
+from sqlalchemy.sql import operators
 from sqlalchemy.util import concurrency
 
 T = TypeVar("T")
@@ -27,6 +37,34 @@ T = TypeVar("T")
 def cache_key(statement: Any) -> Any:
     """None if the statement is not cacheable. Its `.key` is the shape, without the values."""
     return statement._generate_cache_key()
+
+
+_BARE_SELECT = frozenset(["_propagate_attrs", "_raw_columns", "_label_style", "_where_criteria"])
+
+
+def simple_key(statement: Any) -> tuple[tuple[Any, ...], Any] | None:
+    """For `select(x).where(column == value)`: a key that is cheaper to make, and the value.
+
+    The key is made of ids, so it is good only while one such statement is kept alive.
+    """
+    if statement.__dict__.keys() != _BARE_SELECT:
+        return None
+    selected, where = statement._raw_columns, statement._where_criteria
+    if len(selected) != 1 or len(where) != 1 or type(test := where[0]) is not BinaryExpression:
+        return None
+    bind = test.right
+    if test.operator is not operators.eq or type(bind) is not BindParameter:
+        return None
+    if bind.callable or bind.required or bind.expanding or bind.literal_execute:
+        return None
+    shape = (
+        type(statement),
+        id(statement._label_style),
+        id(selected[0]),
+        id(test.left),
+        id(bind.type),
+    )
+    return shape, bind.value
 
 
 def traversal_name(element: Any) -> str | None:
@@ -128,10 +166,14 @@ def _recording(compiler: Any) -> Any:
     return Recording
 
 
-def watch_for_no_rows(result: Result[Any], then: Callable[[], None], summary: bool) -> None:
-    """Call `then` if an ORM result turns out empty; with `summary`, if it is 0 or False."""
-    if type(result) is ChunkedIteratorResult:
-        result.iterator = _watched(result.iterator, then, summary)
+def no_rows_watcher(then: Callable[[], None], *, summary: bool) -> Callable[[Result[Any]], None]:
+    """Makes an ORM result call `then` if it is empty; with `summary`, if it is 0 or False."""
+
+    def watch(result: Result[Any]) -> None:
+        if type(result) is ChunkedIteratorResult:
+            result.iterator = _watched(result.iterator, then, summary)
+
+    return watch
 
 
 def _watched(rows: Iterator[Any], then: Callable[[], None], summary: bool) -> Iterator[Any]:
@@ -154,17 +196,44 @@ class _NoListeners:
     _remaining_events = tuple
 
 
-def skip_listeners(call: dict[str, Any]) -> bool:
-    """Make this call of EXECUTE run no listener. False if it is one that has its own."""
-    if call.get("_parent_execute_state") or call.get("_add_event"):
-        return False
-    call["_parent_execute_state"] = _NoListeners
-    return True
+def execute_shortcut(cls: Any, listeners: Sized, decide: Callable[..., Any]) -> Any:
+    """An EXECUTE that asks `decide` instead of the listeners, while there are no others.
 
+    `decide` gives a result, None, or a function to show the real result to.
+    """
 
-def take_scalar_flag(call: dict[str, Any]) -> Any:
-    """Whether this call of EXECUTE is for `scalar()`. Either way, it now gives a result."""
-    return call.pop("_scalar_result", False)
+    def execute(
+        self: Any,
+        statement: Any,
+        params: Any = None,
+        *,
+        execution_options: Any = util.EMPTY_DICT,
+        bind_arguments: Any = None,
+        _parent_execute_state: Any = None,
+        _add_event: Any = None,
+        _scalar_result: bool = False,
+    ) -> Any:
+        decision = None
+        alone = len(self.dispatch.do_orm_execute) == len(listeners)
+        if alone and not (_parent_execute_state or _add_event):
+            _parent_execute_state = _NoListeners
+            decision = decide(self, statement, params, execution_options, bind_arguments)
+        if not isinstance(result := decision, Result):
+            result = super(cls, self)._execute_internal(
+                statement,
+                params,
+                execution_options=execution_options,
+                bind_arguments=bind_arguments,
+                _parent_execute_state=_parent_execute_state,
+                _add_event=_add_event,
+                _scalar_result=_scalar_result and decision is None,
+            )
+            if decision is None:
+                return result
+            decision(result)
+        return result.scalar() if _scalar_result else result
+
+    return execute
 
 
 def bind_for(session: Session, statement: Any, given: Mapping[str, Any] | None) -> Any:

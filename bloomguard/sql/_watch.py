@@ -39,9 +39,9 @@ class Use:
 
     @staticmethod
     def of(connection: Connection) -> "Use":
-        use: Use | None = connection.__dict__.get("_bloomguard_use")
+        use: Use | None = getattr(connection, "_bloomguard_use", None)
         if use is None:
-            use = connection.__dict__["_bloomguard_use"] = Use()
+            use = connection._bloomguard_use = Use()  # type: ignore[attr-defined]
         return use
 
 
@@ -100,7 +100,8 @@ class EngineWatch:
             return
         use = Use.of(connection)
         if only_reads(sql):
-            use.has_read = use.has_read or "FROM" in sql
+            if not use.has_read:
+                use.has_read = "FROM" in sql
             if self._may_commit:
                 info = _private.pooled(connection).info
                 if "bloomguard_wrote" not in info:

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import ClauseElement, Column, Executable, Result, Select
 from sqlalchemy.engine import Dialect
@@ -16,6 +16,8 @@ from bloomguard.sql import _private
 from bloomguard.sql._statements.analysis import Equality, NotUnderstood, analyse
 from bloomguard.sql._statements.values import SEPARATOR, Encoder, key_encoder, value_checker
 from bloomguard.sql._target import Target
+
+T = TypeVar("T")
 
 _SHAPES_KEPT = 1000
 _MOST_KEYS = 30_000  # near where drivers start to reject a statement
@@ -122,18 +124,30 @@ class Planner:
         self.targets = list(targets)
         self._dialect = dialect
         self._plans: dict[Any, Plan | NoPlan] = {}
+        self._simple_plans: dict[Any, tuple[Plan | NoPlan, Select[Any]]] = {}
 
-    def plan(self, statement: Executable, key: Any) -> Plan | NoPlan:
-        """`key` is the statement's cache key."""
+    def plan(self, statement: Executable) -> Plan | NoPlan:
+        key = _private.cache_key(statement)
         if key is None:
             return NoPlan("uncacheable", "it cannot be cached: set cache_ok = True on its types")
-        plan = self._plans.get(key[0])
-        if plan is None:
-            if len(self._plans) >= _SHAPES_KEPT:
-                for oldest in list(self._plans)[: _SHAPES_KEPT // 4]:
-                    self._plans.pop(oldest, None)
-            plan = self._plans[key[0]] = self._make(statement, key)
-        return plan
+        return self._plans.get(key[0]) or _keep(self._plans, key[0], self._make(statement, key))
+
+    def plan_and_values(
+        self, statement: Select[Any], parameters: Any
+    ) -> tuple[Plan | NoPlan, Mapping[str, Any]]:
+        """Raises if the parameters do not fit the statement."""
+        if not parameters and (simple := _private.simple_key(statement)):
+            shape, value = simple
+            known = self._simple_plans.get(shape)
+            plan, _ = known or _keep(self._simple_plans, shape, (self.plan(statement), statement))
+            if isinstance(plan, Plan) and len(plan.rendered.binds) == 1:
+                (name,) = plan.checks
+                return plan, {name: value}
+        else:
+            plan = self.plan(statement)
+        if isinstance(plan, NoPlan):
+            return plan, {}
+        return plan, plan.rendered.values(_private.cache_key(statement), parameters)
 
     def _make(self, statement: Executable, key: Any) -> Plan | NoPlan:
         try:
@@ -183,6 +197,14 @@ class Planner:
                 names = {(c.table.schema, c.table.name, c.name) for c in columns}
         firsts = ((t.schema, t.table, t.columns[0]) for t in self.targets)
         return [index for index, first in enumerate(firsts) if first in names]
+
+
+def _keep(cache: dict[Any, T], key: Any, value: T) -> T:
+    if len(cache) >= _SHAPES_KEPT:
+        for oldest in list(cache)[: _SHAPES_KEPT // 4]:
+            cache.pop(oldest, None)
+    cache[key] = value
+    return value
 
 
 def _covering(target: Target, equalities: list[Equality]) -> Iterable[list[Equality]]:

@@ -29,18 +29,17 @@ _OPAQUE = re.compile(r"""'[^']*'|"[^"]*"|/\*.*?\*/|--[^\n]*|%\([^()]*\)s|\$\d+""
 _CALLED = re.compile(r"([\w.]+)\s*\(")
 # Dollar quotes, other quotes and nested comments could hide a call from the patterns above.
 _UNSAFE = re.compile(r"\b(insert|update|delete|merge|into|share)\b|;\s*\S|[$`'\"]|\*/")
-_LONGEST_CACHED = 10_000
+_LONGEST_CACHED = 4_000
 
 
 def only_reads(sql: str) -> bool:
     """Whether this is one SELECT that takes no lock and calls only known functions."""
-    if not _QUERY.match(sql):
-        return False
     return _judge(sql) if len(sql) > _LONGEST_CACHED else _judge_cached(sql)
 
 
 def _judge(sql: str) -> bool:
-    if "\\'" in sql:  # where such a string ends depends on the server's settings
+    # Where a string with \' ends depends on the server's settings.
+    if not _QUERY.match(sql) or "\\'" in sql:
         return False
     bare = _OPAQUE.sub(lambda found: " " if found[0][0] in "/-" else "opaque", sql.lower())
     return not _UNSAFE.search(bare) and _HARMLESS.issuperset(_CALLED.findall(bare))
