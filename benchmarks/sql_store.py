@@ -3,9 +3,10 @@
 import contextlib
 import itertools
 import random
+import re
 import tempfile
 import time
-import tracemalloc
+from pathlib import Path
 
 from sqlalchemy import create_engine, insert, select, text
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, sessionmaker
@@ -162,23 +163,25 @@ class Database:
         for keys in (KEYS, 10 * KEYS):
             if keys > KEYS:
                 self.fill("users", KEYS, keys - KEYS)
-            with Guard(self.engine, User.email, background=False) as guard:
-                guard.install()
-                started = time.perf_counter()
-                guard.rebuild()
-                seconds = time.perf_counter() - started
-                tracemalloc.start()
-                guard.rebuild()
-                peak = tracemalloc.get_traced_memory()[1]
-                tracemalloc.stop()
-                yield (
-                    f"{self.name} rebuild",
-                    keys,
-                    seconds,
-                    guard.stats()["users.email"].nbytes,
-                    peak,
-                )
-                guard.uninstall()
+            with flood.processes.Pool(1) as fresh_process:
+                yield f"{self.name} rebuild", keys, *fresh_process.apply(first_build, [self.url])
+
+
+def first_build(url):
+    """The seconds, the filter's bytes, and the bytes by which this process's peak memory grew."""
+
+    def memory(field):
+        return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    engine = create_engine(url)
+    engine.connect().close()
+    with Guard(engine, User.email, background=False) as guard:
+        before, started = memory("VmRSS"), time.perf_counter()
+        guard.install()
+        seconds, peak = time.perf_counter() - started, memory("VmHWM") - before
+        size = guard.stats()["users.email"].nbytes
+        guard.uninstall()
+    return seconds, size, peak
 
 
 @contextlib.contextmanager

@@ -391,9 +391,9 @@ def own_server(start_postgres, closing):
     return closing(start_postgres())
 
 
-def site_on(server, closing, port=None, **options):
-    url = f"postgresql+psycopg://postgres@127.0.0.1:{port or server.port}/postgres"
-    return closing(Site(url, pool_pre_ping=True, **options))
+def site_on(server, closing):
+    url = f"postgresql+psycopg://postgres:hunter2@127.0.0.1:{server.port}/postgres"
+    return closing(Site(url, pool_pre_ping=True))
 
 
 @pytest.mark.parametrize("fault", ["restart", "backend crash"])
@@ -416,7 +416,7 @@ def test_transaction_ids_used_again_after_a_fault(own_server, closing, fault):
     assert pg.skips()
 
 
-def test_it_recovers_by_itself_when_the_server_is_back(own_server, closing):
+def test_it_recovers_by_itself_when_the_server_is_back(own_server, closing, caplog):
     pg = site_on(own_server, closing).fill()
     guard = pg.guard()
     own_server.stop()
@@ -425,6 +425,9 @@ def test_it_recovers_by_itself_when_the_server_is_back(own_server, closing):
     pg.add_users(50, 50)
     assert pg.finds(50)
     assert pg.recovers()
+    assert "users.id stopped answering" in caplog.text
+    assert "hunter2" not in caplog.text
+    assert "@example.com" not in caplog.text
 
 
 def test_a_dump_restored(own_server, closing):
