@@ -2,7 +2,7 @@
 
 A process that has the old file open would go on writing to it, and lose those writes. Every
 process that has the store open holds a shared lock on byte 0 of LMDB's lock file, so the swap
-happens under an exclusive one.
+happens under an exclusive one. A fork does not inherit that lock: see `Store._mark_as_open`.
 """
 
 import errno
@@ -11,7 +11,6 @@ import os
 import secrets
 import shutil
 import time
-import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,7 +20,7 @@ import lmdb
 from bloomguard._errors import CompactionError
 from bloomguard.filter._format import sync_directory
 from bloomguard.lmdb._keeper import Keeper
-from bloomguard.lmdb._locks import CAN_SHARE
+from bloomguard.lmdb._locks import CAN_SHARE, HAS_STORE_OPEN, held_by_others
 from bloomguard.lmdb._store import Store
 
 if CAN_SHARE:
@@ -131,12 +130,13 @@ def _reopen(store: Store, lock: int | None) -> None:
         raise
     if lock is not None:
         # Closing this descriptor would drop LMDB's locks too: it stays open as long as LMDB.
-        closer = weakref.finalize(store.raw, os.close, lock)
-        closer.atexit = False
-        store.on_close.callback(closer)
+        store.close_with_lmdb(lambda: os.close(lock))
 
 
 def _lock_out_others(store: Store) -> int:
+    with store.data_path.open("rb") as data_file:
+        if held_by_others(data_file, HAS_STORE_OPEN):
+            raise CompactionError(f"{_OTHER_PROCESS} (a fork inherits an open store)")
     descriptor = os.open(store.lock_path, os.O_RDWR)
     try:
         fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, 0)

@@ -179,7 +179,8 @@ class Keeper:
         try:
             build(self.store, sidecar, db, self.policy, progress)
         except (BloomguardError, lmdb.Error, OSError, MemoryError, Warning) as error:
-            expected = isinstance(error, _proof.OvertakenError) or not db._trusted
+            closed = not (db._trusted and sidecar.is_usable())  # a compaction closes the sidecar
+            expected = closed or isinstance(error, _proof.OvertakenError)
             if not expected and str(error) != str(db._failure):
                 logger.warning("%s: cannot build filter %s: %s", self.store.path, db._label, error)
             kind = type(error) if isinstance(error, BloomguardError) else BloomguardError

@@ -1,4 +1,4 @@
-"""Locks between processes, on bytes of the ledger file. They end with their process.
+"""Locks between processes, on single bytes of a file. They end with their process.
 
 They are open-file-description locks. Classic POSIX ones would be dropped whenever anything in
 the process, a backup for instance, closed another descriptor of the file.
@@ -9,7 +9,7 @@ import os
 import struct
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,7 +19,8 @@ CAN_SHARE = sys.platform == "linux"
 if CAN_SHARE:
     import fcntl
 
-IN_USE, COMMIT, BUILD = range(3)  # the bytes
+IN_USE, COMMIT, BUILD = range(3)  # bytes of the ledger
+HAS_STORE_OPEN = 2**62  # a byte of the data file, far from any that a program would lock
 
 
 def _request(kind: int, byte: int) -> bytes:
@@ -27,7 +28,7 @@ def _request(kind: int, byte: int) -> bytes:
 
 
 def share(file: BinaryIO, byte: int) -> None:
-    fcntl.fcntl(file, fcntl.F_OFD_SETLKW, _request(fcntl.F_RDLCK, byte))
+    fcntl.fcntl(file, fcntl.F_OFD_SETLK, _request(fcntl.F_RDLCK, byte))
 
 
 def unlock(file: BinaryIO, byte: int) -> None:
@@ -95,6 +96,36 @@ class Mutex:
 
     __enter__ = acquire
     __exit__ = release
+
+    def run(self, work: Callable[[], None]) -> bool:
+        """Call `work` under the lock. False, without calling it, if the lock cannot be had.
+
+        `with` can leak the lock: a signal handler may raise, as Ctrl-C does, on entering any
+        Python function, `release` included. Here none is entered on the way out.
+        """
+        if self.refusal:
+            return False
+        with self._threads:
+            depth = self._depth
+            try:
+                self._depth = depth + 1
+                try:
+                    self._check()
+                    if self._file:
+                        fcntl.fcntl(self._file, fcntl.F_OFD_SETLKW, self._lock)
+                except (OSError, ValueError, BloomguardError):
+                    return False
+                work()
+                return True
+            finally:
+                self._depth = depth
+                if self._file and not depth and not self._file.closed:
+                    try:  # noqa: SIM105 (`suppress` is a Python function)
+                        fcntl.fcntl(self._file, fcntl.F_OFD_SETLK, self._unlock)
+                    except OSError:
+                        pass
+                    if self.closes_file:
+                        self._file.close()
 
     def is_nested(self) -> bool:
         return self._depth > 1

@@ -60,10 +60,9 @@ def commit(
 
     One that changed nothing uses up no id: the next writer, perhaps unguarded, gets the same one.
     """
-    with contextlib.ExitStack() as locked:
+
+    def record_and_commit() -> None:
         try:
-            # LMDB lets the next writer in before `covered` moves. This lock holds it back.
-            locked.enter_context(sidecar.commit_lock)
             recorded = sidecar.ledger.covered == txn_id - 1 and record_keys(sidecar)
         except Exception as error:  # the write must go through: it counts as an unguarded one
             logger.debug("a commit did not reach the filters: %s", error)
@@ -71,6 +70,10 @@ def commit(
         commit_store()
         if recorded and newest_id() >= txn_id:
             sidecar.ledger.covered = txn_id
+
+    # LMDB lets the next writer in before `covered` moves. This lock holds it back.
+    if not sidecar.commit_lock.run(record_and_commit):
+        commit_store()
 
 
 def add_keys(sidecar: Sidecar, digest: bytes, keys: list[bytes]) -> None:

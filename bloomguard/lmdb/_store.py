@@ -6,11 +6,13 @@ import os
 import sys
 import threading
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import lmdb
 
+from bloomguard.lmdb import _locks
 from bloomguard.lmdb._ledger import Identity, Stamp
 
 RawDatabase: TypeAlias = "lmdb._Database"
@@ -31,6 +33,7 @@ def stamp_of(status: os.stat_result) -> Stamp:
 class Store:
     raw: lmdb.Environment
     ids: memoryview | None  # from the first meta page's transaction id to the second's
+    has_locks: bool
     as_found: os.stat_result  # the data file before LMDB opened it, which can touch it
 
     def __init__(self, path: str | bytes, options: dict[str, Any]) -> None:
@@ -42,11 +45,9 @@ class Store:
         self.swap_gate = threading.RLock()  # held by a compaction; taken before the next
         self.scan_gate = threading.RLock()  # held while a scan has a transaction open
         self.writers: weakref.WeakSet[object] = weakref.WeakSet()  # open write transactions
-        self.on_close = contextlib.ExitStack()
+        self._on_close = contextlib.ExitStack()
         self.open(path)
         self.readonly = self.raw.flags()["readonly"]
-        # Not flags()["lock"]: on a read-only file system LMDB silently does without locks.
-        self.has_locks = "no reader locks" not in self.raw.readers()
 
     def open(self, path: str | bytes) -> None:
         """Open the store, and make sure that the data file we look at is the one LMDB has."""
@@ -61,13 +62,30 @@ class Store:
                 self.as_found = before or after
                 if identity_of(self.as_found) == identity_of(after):
                     self.ids = self._map_ids(file.fileno())
-                    return
+                    break
             self.raw.close()
+        # Not flags()["lock"]: on a read-only file system LMDB silently does without locks.
+        self.has_locks = "no reader locks" not in self.raw.readers()
+        if self.has_locks and _locks.CAN_SHARE:
+            self._mark_as_open()
+
+    def _mark_as_open(self) -> None:
+        """A fork inherits the store and this lock, but not LMDB's. A compaction looks for both."""
+        with contextlib.suppress(OSError):
+            file = self.data_path.open("rb")
+            self.close_with_lmdb(file.close)
+            _locks.share(file, _locks.HAS_STORE_OPEN)
+
+    def close_with_lmdb(self, close: Callable[[], None]) -> None:
+        """Call `close` once LMDB has closed the store, whether told to or dropped."""
+        closer = weakref.finalize(self.raw, close)
+        closer.atexit = False
+        self._on_close.callback(closer)
 
     def close(self) -> None:
         self.raw.close()
         self.ids = None
-        self.on_close.close()
+        self._on_close.close()
 
     @property
     def identity(self) -> Identity:

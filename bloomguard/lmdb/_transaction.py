@@ -129,7 +129,7 @@ class WriteTransaction(Transaction):
             else:
                 self._commit_to_store()
         finally:
-            self._ended()
+            self.abort()  # if interrupted, it is still open, and must not go on without its keys
 
     def _commit_to_store(self) -> None:
         changes, keeper = self._changes, self.env._keeper
@@ -143,7 +143,8 @@ class WriteTransaction(Transaction):
 
     def abort(self) -> None:
         self._raw.abort()
-        self._ended()
+        self._changes.forget()
+        self.env._store.writers.discard(self)
 
     def __exit__(self, *exception: Any) -> None:
         if exception[0] is None and self._is_open():
@@ -157,7 +158,3 @@ class WriteTransaction(Transaction):
         except lmdb.Error:
             return False
         return True
-
-    def _ended(self) -> None:
-        self._changes.forget()
-        self.env._store.writers.discard(self)

@@ -97,6 +97,28 @@ def test_refused_while_another_process_has_the_store_open(module, env, path, pee
     assert env.get(b"theirs") == b"value"
 
 
+FORK_A_WRITER = """
+wait, go = os.pipe()
+if not (child := os.fork()):
+    os.close(go)
+    os.read(wait, 1)
+    env.put(b"child", b"v")
+    os._exit(0)
+"""
+
+
+@pytest.mark.parametrize("parent_has_closed", [False, True])
+def test_refused_while_a_fork_has_the_store_open(parent_has_closed, path, peer):
+    peer.open("guarded", path).run(FORK_A_WRITER)
+    if parent_has_closed:
+        peer.run("env.close()")
+        peer.open("guarded", path)
+    with pytest.raises(PeerError, match="another process has the store open"):
+        peer.run("env.guard.compact()")
+    peer.run("os.close(go); os.waitpid(child, 0); env.guard.compact()")
+    assert peer.value(f"env.get_many([b'child', {STORED[0]}])") == [b"v", b"value"]
+
+
 @pytest.mark.parametrize("kind", ["read", "write"])
 def test_refused_while_a_transaction_is_open(kind, env, path, monkeypatch):
     monkeypatch.setattr(_compaction, "_SECONDS_FOR_TRANSACTIONS_TO_END", 0.01)

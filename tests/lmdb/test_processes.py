@@ -1,6 +1,9 @@
 """Other processes, guarded or not."""
 
+import contextlib
+import itertools
 import logging
+import sys
 
 import pytest
 
@@ -138,6 +141,42 @@ def test_a_close_that_interrupts_a_commit_keeps_its_lock(env, path, peer):
         assert peer.value(is_locked)
     assert not peer.value(is_locked)
     peer.run("env.guard.compact()")  # the first process has let go of everything
+
+
+def commit_with_interrupt(txn, step):
+    """Raise at the `step`th place where Python would run a signal handler. False if none came."""
+    places = itertools.count()
+
+    def interrupt(_frame, event, _argument):
+        if event in ("call", "c_return") and next(places) == step:
+            raise KeyboardInterrupt
+
+    try:
+        sys.setprofile(interrupt)
+        txn.commit()
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.setprofile(None)
+    return next(places) > step  # a generator's clean-up swallows it
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_ctrl_c_anywhere_in_a_commit_leaks_no_lock_and_hides_no_key(env, path, peer):
+    peer.open("guarded", path)
+    for step in itertools.count():
+        txn, key = env.begin(write=True), b"step-%d" % step
+        txn.put(key, b"v")
+        if not commit_with_interrupt(txn, step):
+            break
+        assert not peer.value("env._keeper.sidecar.commit_lock.is_held()")
+        with contextlib.suppress(guarded.Error):  # a program that carries on
+            txn.put(b"interrupted", b"v")
+            txn.commit()
+        with env.begin() as reader:
+            assert reader.get(key) == reader.cursor().get(key)
+        env.guard.rebuild()
+    assert step > 10
 
 
 def test_another_filter_dir_counts_as_unguarded(env, path, peer, tmp_path):
