@@ -6,11 +6,12 @@ from typing import Any
 from bloomguard._errors import BloomguardError
 from bloomguard.lmdb import _proof
 from bloomguard.lmdb._database import Database
-from bloomguard.lmdb._ledger import Ledger
+from bloomguard.lmdb._ledger import Ledger, digest_of
 from bloomguard.lmdb._sidecar import Sidecar
 from bloomguard.lmdb._twin import key_bytes
 
 KEYS_HELD = 2**18  # for each database; a longer transaction hands them over as it goes
+_MAIN = digest_of(None)
 
 
 class Changes:
@@ -57,6 +58,10 @@ class Changes:
         self.complete &= not any(db in changes.keys for changes in self._lineage())
         db._distrust()
 
+    def note_emptied(self, db: Database) -> None:
+        self.complete &= self._trusts(db)
+        self.keys.setdefault(db, [])
+
     def note_open(self, db: Database) -> None:
         if self.writes and not self._trusts(db):
             db._opened_in = self
@@ -91,6 +96,9 @@ class Changes:
             sidecar.ledger.strike_off(db._digest)
         for db, keys in self.keys.items():
             _proof.add_keys(sidecar, db._digest, keys)
+        # A write puts its database's name back in the main one, should it have been dropped there.
+        if names := [db._key_in_main for db in self.keys if db._key_in_main]:
+            _proof.add_keys(sidecar, _MAIN, names)
         return True
 
     def forget(self) -> None:

@@ -11,6 +11,7 @@ from bloomguard.lmdb._filter_file import FilterFile
 from bloomguard.lmdb._kernel import DatabaseCore
 from bloomguard.lmdb._ledger import GENERATION, digest_of
 from bloomguard.lmdb._sidecar import Sidecar
+from bloomguard.lmdb._store import Store
 from bloomguard.lmdb._twin import OUTCOMES
 
 if TYPE_CHECKING:
@@ -34,15 +35,16 @@ class Database(DatabaseCore):
 
     _owner: "weakref.ref[Keeper]"  # weak: a handle does not keep its environment open
 
-    def __init__(self, owner: "weakref.ref[Keeper]", name: bytes | None, store_name: str) -> None:
+    def __init__(self, owner: "weakref.ref[Keeper]", name: bytes | None, store: Store) -> None:
         super().__init__()
         self._owner = owner
         self._name = name
+        self._key_in_main = None if name is None else store.key_in_main(name)
         self._digest = digest_of(name)
         self._label = _label(name)
         self._bloom: FilterFile | None = None
         self._counts_at_build = self._tally()
-        self._log = StatusLog(f"{store_name}: filter {self._label}")
+        self._log = StatusLog(f"{store.path}: filter {self._label}")
         self._has_answered = False
         self._backoff = Backoff()
         self._failure: Exception | None = None  # of the last build

@@ -40,8 +40,7 @@ def _open_for_writer(
     try:
         db = env._keeper.handle(name, env._raw.open_db(name, txn._raw, create=False, **flags))
     except lmdb.NotFoundError:
-        # The name becomes a key of the main database. LMDB 1.0 stores its terminator too.
-        changes.note(env._main, name + b"\0" if env.lib_version() >= (1,) else name)
+        changes.note(env._main, env._store.key_in_main(name))
         db = env._keeper.handle(name, env._raw.open_db(name, txn._raw, create=create, **flags))
         changes.dropped.append(db)  # any filter by this name is for a database that is gone
         changes.certain = True

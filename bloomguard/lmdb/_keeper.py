@@ -54,7 +54,7 @@ class Keeper:
     def handle(self, name: bytes | None, raw: RawDatabase) -> Database:
         """There is one for each name, however often it is opened."""
         if name not in self.handles:
-            self.handles.setdefault(name, Database(self._reference, name, str(self.store.path)))
+            self.handles.setdefault(name, Database(self._reference, name, self.store))
         db = self.handles[name]
         db._raw, db._enabled = raw, self.enabled
         return db

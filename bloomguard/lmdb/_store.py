@@ -98,6 +98,10 @@ class Store:
                 return status
         return None
 
+    def key_in_main(self, name: bytes) -> bytes:
+        """A named database is a key of the main one. LMDB 1.0 stores its terminator too."""
+        return name + b"\0" if self.raw.lib_version() >= (1,) else name
+
     def newest_id(self) -> int:
         """The id of the last commit. Readers may not see it for another instant."""
         if (ids := self.ids) is None:

@@ -116,9 +116,12 @@ class WriteTransaction(Transaction):
 
     def drop(self, db: Database, delete: bool = True) -> None:
         with self.env._keeper.store.scan_gate:  # a scan may be using the handle
-            closes = (delete is None or delete) and getattr(db, "_name", None) is not None
-            if closes and db._owner is self._db._owner and self._is_open():
-                self._changes.note_drop(db)
+            is_named = isinstance(db, Database) and db._name is not None
+            if is_named and db._owner is self._db._owner and self._is_open():
+                if delete is None or delete:
+                    self._changes.note_drop(db)
+                else:
+                    self._changes.note_emptied(db)
             super().drop(db, delete)
         self._changes.certain = True
 

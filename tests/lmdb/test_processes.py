@@ -109,6 +109,22 @@ def test_a_writer_that_opened_only_some_databases(env, path, peer):
         assert_guarded(env, db)
 
 
+def drop_elsewhere(env, peer, name):
+    peer.open("guarded", env.path())
+    peer.run(f"db = env.open_db({name})\nwith env.begin(write=True) as txn: txn.drop(db)")
+
+
+@pytest.mark.parametrize("empties", [False, True], ids=["put", "empty"])
+def test_a_write_brings_back_a_database_that_was_dropped_elsewhere(empties, each_engine, peer):
+    env = each_engine
+    db = env.open_db(b"named")
+    drop_elsewhere(env, peer, b"named")
+    peer.run("env.guard.rebuild()")
+    with contextlib.suppress(guarded.Error), env.begin(db, write=True) as txn:
+        txn.drop(db, delete=False) if empties else txn.put(b"k", b"v")
+    assert_guarded(env)
+
+
 def test_rebuilding_one_database_does_not_revive_another(env, path, new_peer):
     db = env.open_db(b"named")
     env.guard.rebuild()
