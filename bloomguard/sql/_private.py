@@ -35,8 +35,13 @@ T = TypeVar("T")
 
 
 def cache_key(statement: Any) -> Any:
-    """None if the statement is not cacheable. Its `.key` is the shape, without the values."""
+    """None if the statement is not cacheable."""
     return statement._generate_cache_key()
+
+
+def shape_of(key: Any) -> tuple[Any, ...]:
+    """A cache key without its values, but with where each comes from, which it leaves out."""
+    return key[0], *[(bind.required, bind.callable is None) for bind in key[1]]
 
 
 _BARE_SELECT = frozenset(["_propagate_attrs", "_raw_columns", "_label_style", "_where_criteria"])

@@ -96,7 +96,7 @@ SKIPPED = {
     "bindparam": lambda s, n: s.execute(by_id(bindparam("n")), {"n": n}),
     "bindparam overridden": lambda s, n: s.execute(by_id(bindparam("n", 98)), {"n": n}),
     "params": lambda s, n: s.execute(by_id(bindparam("n", 98)).params(n=n)),
-    "callable": lambda s, n: s.execute(by_id(bindparam("called", callable_=lambda: n))),
+    "callable": lambda s, n: s.execute(by_id(bindparam("n", callable_=lambda: n))),
     "alias": lambda s, n: s.execute(select(Other).where(Other.id == n)),
     "and": lambda s, n: s.execute(
         by_id(n).where(and_(User.age > 0, or_(User.age < 90, User.id == 1)))

@@ -1,6 +1,7 @@
 """Installing, uninstalling, and refusing columns by what the catalog says of them."""
 
 import pytest
+from psycopg.errors import FeatureNotSupported
 from sqlalchemy import Column, Integer, LargeBinary, MetaData, String, Table, select
 
 from bloomguard import InstallError
@@ -59,14 +60,10 @@ POSTGRES_REFUSALS = [
 )
 def test_a_refusal_gives_the_reason_and_leaves_nothing(open_site, kind, reason, setup):
     site = open_site(kind)
-    if kind == "psycopg" and reason in ("citext", "not deterministic"):
-        has = site.outside(
-            "SELECT 'citext' FROM pg_available_extensions WHERE name = 'citext' UNION "
-            "SELECT 'not deterministic' FROM pg_collation WHERE collprovider = 'i'"
-        )
-        if (reason,) not in has:
-            pytest.skip("this server was built without it")
-    site.outside(*setup.split("|"))
+    try:
+        site.outside(*setup.split("|"))
+    except FeatureNotSupported:
+        pytest.skip("this server was built without it")
     before = site.objects()
     with pytest.raises(InstallError, match=f"cannot guard .*{reason}"):
         site.new_guard(User.id, ODD.c.k).install()

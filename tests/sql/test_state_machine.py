@@ -71,7 +71,7 @@ class Application(RuleBasedStateMachine):
         self.session.close()
 
     def is_free(self, n):
-        return not self.session.scalar(select(exists().where(User.id + 0 == n)))
+        return not self.session.scalar(select(User.id).where(User.id + 0 == n))
 
     @rule(n=ids, how=st.sampled_from(INSERTS))
     def insert(self, n, how):

@@ -130,7 +130,8 @@ class Planner:
         key = _private.cache_key(statement)
         if key is None:
             return NoPlan("uncacheable", "it cannot be cached: set cache_ok = True on its types")
-        return self._plans.get(key[0]) or _keep(self._plans, key[0], self._make(statement, key))
+        shape = _private.shape_of(key)
+        return self._plans.get(shape) or _keep(self._plans, shape, self._make(statement, key))
 
     def plan_and_values(
         self, statement: Select[Any], parameters: Any
