@@ -9,7 +9,7 @@ from bloomguard.filter._bloom import BloomFilter
 from bloomguard.filter._memory import zeroed_bits
 from bloomguard.lmdb import _proof
 from bloomguard.lmdb._database import Database
-from bloomguard.lmdb._scan import UnguardableError, count_keys, scan
+from bloomguard.lmdb._scan import UnguardableError, count_keys, has_integer_keys, scan
 from bloomguard.lmdb._sidecar import Sidecar
 from bloomguard.lmdb._store import Store
 
@@ -66,7 +66,7 @@ def count_missing(
 
 
 def _key_width(store: Store, db: Database) -> int:
-    if not db.flags()["integerkey"]:
+    if not has_integer_keys(store, db):
         return 0
     some_keys = next(scan(store, db)).keys
     width = len(some_keys[0]) if some_keys else _USUAL_INTEGER_WIDTH

@@ -9,6 +9,7 @@ from bloomguard.filter._sizing import expected_rate
 from bloomguard.lmdb._build import count_missing
 from bloomguard.lmdb._compaction import compact
 from bloomguard.lmdb._database import Database
+from bloomguard.lmdb._proof import OvertakenError
 from bloomguard.lmdb._scan import UnguardableError
 from bloomguard.lmdb._sidecar import CLOSED
 
@@ -39,11 +40,13 @@ class Guard:
     def wait_ready(self, timeout: float | None = None) -> bool:
         """True once every filter answers. False after `timeout`, or if waiting cannot help."""
         keeper, started = self._keeper, time.monotonic()
+        earlier = {db: db._failure for db in keeper.databases()}
         while self.enabled and not keeper.closed:
             waiting = [db for db in keeper.databases() if keeper.trouble(db)]
             if not waiting:
                 return not keeper.closed
-            if not keeper.works_in_background() or all(_is_unguardable(db) for db in waiting):
+            hopeless = all(_cannot_be_built(db, earlier.get(db)) for db in waiting)
+            if hopeless or not keeper.works_in_background():
                 break
             if timeout is not None and time.monotonic() - started >= timeout:
                 break
@@ -119,5 +122,9 @@ class Guard:
         return "stale", f"{trouble}: {keeper.sidecar.build_lock.refusal or 'a rebuild mends this'}"
 
 
-def _is_unguardable(db: Database) -> bool:
-    return isinstance(db._failure, UnguardableError)
+def _cannot_be_built(db: Database, earlier_failure: Exception | None) -> bool:
+    """What failed before the wait began, a full disk say, may have been mended since."""
+    failure = db._failure
+    if failure is None or isinstance(failure, OvertakenError):
+        return False
+    return failure is not earlier_failure or isinstance(failure, UnguardableError)

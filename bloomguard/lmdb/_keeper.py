@@ -14,6 +14,7 @@ from bloomguard._reports import Progress, logger
 from bloomguard.lmdb import _process, _proof
 from bloomguard.lmdb._build import build
 from bloomguard.lmdb._database import Database
+from bloomguard.lmdb._scan import DroppedError
 from bloomguard.lmdb._shared import attach
 from bloomguard.lmdb._sidecar import CLOSED, Sidecar
 from bloomguard.lmdb._store import RawDatabase, Store
@@ -91,10 +92,13 @@ class Keeper:
         db._refresh()
         if db._bloom is None:
             return _NO_FILTER
-        return _UNGUARDED if self.sidecar.ledger.covered != self.store.newest_id() else None
+        try:
+            return _UNGUARDED if self.sidecar.ledger.covered != self.store.newest_id() else None
+        except lmdb.Error:  # another thread is closing, resizing or compacting the store
+            return _NO_FILTER
 
     def rebuild(self, progress: Progress | None) -> None:
-        """Tries again if an unguarded commit or a compaction got in the way."""
+        """Tries again if an unguarded commit, a drop or a compaction got in the way."""
         for _ in range(_REBUILD_ATTEMPTS):
             self.rejoin_if_needed()
             sidecar = self.sidecar
@@ -102,10 +106,11 @@ class Keeper:
                 failed = [db for db in self.databases() if not self._build(sidecar, db, progress)]
             if self.closed:
                 raise BloomguardError(CLOSED)
-            if not failed and not any(map(self.trouble, self.databases())):
+            dropped = {db for db in failed if isinstance(db._failure, DroppedError)}
+            failed = [db for db in failed if db not in dropped]
+            if not failed and not any(map(self.trouble, set(self.databases()) - dropped)):
                 return
-            overtaken = all(isinstance(db._failure, _proof.OvertakenError) for db in failed)
-            if not overtaken and sidecar is self.sidecar:
+            if not all(isinstance(db._failure, _proof.OvertakenError) for db in failed):
                 break
         if failed:
             problems = (f"the filter {db._label}: {db._failure}" for db in failed)
@@ -179,11 +184,11 @@ class Keeper:
         try:
             build(self.store, sidecar, db, self.policy, progress)
         except (BloomguardError, lmdb.Error, OSError, MemoryError, Warning) as error:
-            closed = not (db._trusted and sidecar.is_usable())  # a compaction closes the sidecar
-            expected = closed or isinstance(error, _proof.OvertakenError)
-            if not expected and str(error) != str(db._failure):
-                logger.warning("%s: cannot build filter %s: %s", self.store.path, db._label, error)
             kind = type(error) if isinstance(error, BloomguardError) else BloomguardError
+            if not (db._trusted and sidecar.is_usable()):  # by a drop, a close or a compaction
+                kind = _proof.OvertakenError
+            if kind is not _proof.OvertakenError and str(error) != str(db._failure):
+                logger.warning("%s: cannot build filter %s: %s", self.store.path, db._label, error)
             db._failure = kind(str(error))  # without the traceback, which holds the store open
             return False
         db._failure = None

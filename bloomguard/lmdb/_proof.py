@@ -26,7 +26,7 @@ _NEVER_COVERED = 2**63 - 1
 
 
 class OvertakenError(BloomguardError):
-    """A commit that the new filter knows nothing about landed during its scan."""
+    """The store changed under a scan, as by an unguarded commit. Another try may succeed."""
 
 
 def doubt(ledger: Ledger, bloom: FilterFile | None, snapshot: int) -> str | None:

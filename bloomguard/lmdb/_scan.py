@@ -1,8 +1,11 @@
 """Reads a database's keys in short transactions: a long reader would pin pages and fill the map."""
 
+import contextlib
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
+
+import lmdb
 
 from bloomguard._errors import BloomguardError
 from bloomguard.lmdb._database import Database
@@ -17,6 +20,10 @@ class UnguardableError(BloomguardError):
     """No filter can speak for this database as it is."""
 
 
+class DroppedError(BloomguardError):
+    """Another process dropped the database. Its handle works again if it is created anew."""
+
+
 class Chunk(NamedTuple):
     snapshot: int
     keys: list[bytes]
@@ -27,9 +34,7 @@ def scan(store: Store, db: Database) -> Iterator[Chunk]:
     """Every key that stays in the database throughout, in at least one chunk, perhaps empty."""
     chunk = None
     while chunk is None or not chunk.is_last:
-        with store.scan_gate:
-            if not db._trusted:
-                raise BloomguardError("the database or its environment was closed during the scan")
+        with _reading(store, db):
             chunk = _read_after(store, db, chunk)
         if not store.has_locks and store.newest_id() != chunk.snapshot:
             raise OvertakenError("with lock=False, nobody may write during a scan")
@@ -37,10 +42,27 @@ def scan(store: Store, db: Database) -> Iterator[Chunk]:
 
 
 def count_keys(store: Store, db: Database) -> int:
-    if db.flags()["dupsort"]:  # LMDB counts values
-        return sum(len(chunk.keys) for chunk in scan(store, db))
+    with _reading(store, db):
+        if not db.flags()["dupsort"]:  # there LMDB counts values
+            return store.raw.begin().stat(db._raw)["entries"]
+    return sum(len(chunk.keys) for chunk in scan(store, db))
+
+
+def has_integer_keys(store: Store, db: Database) -> bool:
+    with _reading(store, db):
+        return bool(db.flags()["integerkey"])
+
+
+@contextlib.contextmanager
+def _reading(store: Store, db: Database) -> Iterator[None]:
+    """Keeps the handle open: whatever would close it waits for the scan gate."""
     with store.scan_gate:
-        return store.raw.begin().stat(db._raw)["entries"]
+        if not db._trusted:
+            raise BloomguardError("the database or its environment was closed during the scan")
+        try:
+            yield
+        except lmdb.BadDbiError:
+            raise DroppedError("another process dropped the database") from None
 
 
 def _read_after(store: Store, db: Database, previous: Chunk | None) -> Chunk:

@@ -172,7 +172,11 @@ def test_threads_wait_for_the_swap_and_lose_nothing(path, open_guarded, monkeypa
         while not done.wait(0.0001):
             found.append(env.get(written[-1] if written else STORED[0]))
 
-    threads = [threading.Thread(target=work) for work in (write, read)]
+    def watch():
+        while not done.wait(0.0001):
+            env.guard.stats()
+
+    threads = [threading.Thread(target=work) for work in (write, read, watch)]
     for thread in threads:
         thread.start()
     try:

@@ -125,6 +125,18 @@ def test_a_write_brings_back_a_database_that_was_dropped_elsewhere(empties, each
     assert_guarded(env)
 
 
+def test_a_database_dropped_elsewhere_does_not_fail_a_rebuild(each_engine, peer):
+    env = each_engine
+    db = env.open_db(b"named")
+    env.put(b"k", b"v", db=db)
+    drop_elsewhere(env, peer, b"named")
+    env.guard.rebuild()
+    assert_guarded(env)
+    peer.put(b"again", b"named")
+    env.guard.rebuild()
+    assert_guarded(env, db)
+
+
 def test_rebuilding_one_database_does_not_revive_another(env, path, new_peer):
     db = env.open_db(b"named")
     env.guard.rebuild()
@@ -209,6 +221,15 @@ def test_a_map_grown_by_another_process(path, open_guarded, peer):
         env.get(b"large")
     env.set_mapsize(0)
     assert_guarded(env)
+
+
+def test_waiting_ends_when_the_build_fails(path, open_guarded, peer):
+    env = open_guarded(path, map_size=2**17, background=True)
+    peer.open("lmdb", path).run("with env.begin(write=True) as txn: txn.put(b'k', bytes(2**20))")
+    assert not env.guard.wait_ready()
+    assert "MDB_MAP_RESIZED" in env.guard.stats()["main"].detail
+    env.set_mapsize(0)
+    assert env.guard.wait_ready(PATIENCE)
 
 
 FORK = """

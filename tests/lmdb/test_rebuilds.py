@@ -65,6 +65,19 @@ def test_a_scan_resumes_after_its_last_key_was_deleted(large):
     assert_whole(large)
 
 
+def test_a_database_dropped_during_its_scan_does_not_fail_the_rebuild(env):
+    db = env.open_db(b"named")
+    fill(env, MANY, db)
+
+    def drop(name, _done, _total):
+        if name == "named":
+            with env.begin(write=True) as txn:
+                txn.drop(db)
+
+    env.guard.rebuild(progress=drop)
+    assert_guarded(env)
+
+
 def test_an_unguarded_commit_restarts_the_scan(large, path, peer):
     peer.open("lmdb", path)
     large.guard.rebuild(progress=once(lambda: peer.put(b"a: passed")))
