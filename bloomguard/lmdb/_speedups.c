@@ -19,7 +19,6 @@ typedef struct {
 } Environment;
 
 static PyTypeObject DatabaseType, TransactionType;
-static PyObject *not_found;
 static PyObject *s_begin, *s_slow_begin, *s_id, *s_get, *s_enter, *s_exit, *s_abort;
 static PyObject *get_parameters[3], *begin_parameters[4];
 
@@ -121,12 +120,14 @@ static void database_dealloc(Database *self)
 
 /* ---- TransactionCore ---- */
 
-static PyObject *ask_store(PyObject *raw, Database *db, PyObject *key, PyObject *otherwise, Outcome outcome)
+/* py-lmdb is slow to parse arguments, so `db` is left out where `raw` was begun on it. */
+static PyObject *ask_store(PyObject *raw, int begun_on_db, Database *db, PyObject *key,
+                           PyObject *otherwise, Outcome outcome)
 {
-    PyObject *value = CALL(s_get, raw, key, not_found, db->raw);
+    PyObject *value = begun_on_db ? CALL(s_get, raw, key) : CALL(s_get, raw, key, Py_None, db->raw);
     if (value)
-        db->counts[value == not_found && outcome == FOUND ? FALSE_POSITIVE : outcome]++;
-    if (value == not_found)
+        db->counts[value == Py_None && outcome == FOUND ? FALSE_POSITIVE : outcome]++;
+    if (value == Py_None)
         Py_SETREF(value, Py_NewRef(otherwise));
     return value;
 }
@@ -145,7 +146,10 @@ static PyObject *transaction_get(Transaction *self, PyObject *const *args, Py_ss
         db->counts[SKIPPED]++;
         return Py_NewRef(values[1]);
     }
-    return outcome == FAILED ? NULL : ask_store(self->raw, db, values[0], values[1], outcome);
+    if (outcome == FAILED)
+        return NULL;
+    /* FOUND shows that the handle has not been closed and reopened since the transaction began. */
+    return ask_store(self->raw, db == own && outcome == FOUND, db, values[0], values[1], outcome);
 }
 
 static PyObject *transaction_enter(Transaction *self, PyObject *Py_UNUSED(unused))
@@ -158,12 +162,12 @@ static PyObject *transaction_enter(Transaction *self, PyObject *Py_UNUSED(unused
     return entered ? Py_NewRef(self) : NULL;
 }
 
-static PyObject *transaction_exit(Transaction *self, PyObject *const *args, Py_ssize_t given)
+static PyObject *transaction_exit(Transaction *self, PyObject *const *Py_UNUSED(args), Py_ssize_t given)
 {
     if (given != 3 || !self->raw)
         return type_error("__exit__ takes three arguments");
     self->snapshot = NO_SNAPSHOT;
-    return CALL(s_exit, self->raw, args[0], args[1], args[2]);
+    return CALL(s_abort, self->raw); /* a reader's commit is the same; writers override this */
 }
 
 static void transaction_dealloc(Transaction *self)
@@ -181,8 +185,9 @@ static PyObject *begin_read(Environment *env, Database *db, PyObject *buffers)
 {
     if (!env->reader || env->reader == Py_None)
         return NULL;
-    PyObject *raw = buffers == Py_False ? CALL(s_begin, env->reader, db->raw)
-                                        : CALL(s_begin, env->reader, db->raw, Py_None, Py_False, buffers);
+    PyObject *raw = buffers != Py_False ? CALL(s_begin, env->reader, db->raw, Py_None, Py_False, buffers)
+                    : (PyObject *)db == env->main ? CALL(s_begin, env->reader)
+                                                  : CALL(s_begin, env->reader, db->raw);
     if (!raw && PyErr_ExceptionMatches(PyExc_Exception))
         PyErr_Clear();
     return raw;
@@ -228,7 +233,7 @@ static PyObject *environment_begin(Environment *self, PyObject *const *args, Py_
 /* Steals `raw`. The verdict is in and LMDB is to answer, so the transaction needs no wrapper. */
 static PyObject *get_from_store(PyObject *raw, Database *db, PyObject **values, Outcome outcome)
 {
-    PyObject *value = ask_store(raw, db, values[0], values[1], outcome);
+    PyObject *value = ask_store(raw, 1, db, values[0], values[1], outcome);
     PyObject *ended = value ? CALL(s_abort, raw) : NULL;
     if (!ended)
         Py_CLEAR(value);

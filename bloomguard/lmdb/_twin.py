@@ -16,8 +16,6 @@ OUTCOMES = (
 )
 NO_SNAPSHOT = -1  # a write transaction, or one that has ended
 
-_NOT_FOUND = object()
-
 
 def key_bytes(key: Any) -> Any:
     """The bytes that LMDB sees in `key`, copied. What it would reject comes back as it is."""
@@ -91,9 +89,9 @@ class TransactionCore:
         if db._owner is not self._db._owner:
             return self._raw.get(key, default, db._raw)  # raises
         outcome = db._judge(key, self._snapshot, self._born)
-        value = _NOT_FOUND if outcome == "skipped" else self._raw.get(key, _NOT_FOUND, db._raw)
-        db._count("false_positive" if outcome == "found" and value is _NOT_FOUND else outcome)
-        return default if value is _NOT_FOUND else value
+        value = None if outcome == "skipped" else self._raw.get(key, None, db._raw)
+        db._count("false_positive" if outcome == "found" and value is None else outcome)
+        return default if value is None else value
 
     def __enter__(self) -> Self:
         self._raw.__enter__()
@@ -101,7 +99,7 @@ class TransactionCore:
 
     def __exit__(self, *exception: Any) -> None:
         self._snapshot = NO_SNAPSHOT
-        self._raw.__exit__(*exception)
+        self._raw.abort()  # a reader's commit is the same; writers override this
 
 
 class EnvironmentCore:

@@ -12,16 +12,22 @@
     .tp_dealloc = (destructor)dealloc
 
 /* CPython's fast call path needs a method of the object's exact type: give the subclass its own
- * copy of the first method in its base's table, which is `get`. */
+ * copy of each public method in its base's table. */
 static PyObject *init_subclass(PyTypeObject *subclass, PyObject *Py_UNUSED(unused))
 {
     PyTypeObject *base = subclass->tp_base;
-    if (base->tp_flags & Py_TPFLAGS_HEAPTYPE || !base->tp_methods || PyDict_GetItem(subclass->tp_dict, s_get))
+    if (base->tp_flags & Py_TPFLAGS_HEAPTYPE)
         Py_RETURN_NONE;
-    PyObject *get = PyDescr_NewMethod(subclass, base->tp_methods);
-    int status = get ? PyObject_SetAttr((PyObject *)subclass, s_get, get) : -1;
-    Py_XDECREF(get);
-    return status < 0 ? NULL : Py_NewRef(Py_None);
+    for (PyMethodDef *method = base->tp_methods; method && method->ml_name; method++) {
+        if (method->ml_name[0] == '_' || PyDict_GetItemString(subclass->tp_dict, method->ml_name))
+            continue;
+        PyObject *copy = PyDescr_NewMethod(subclass, method);
+        int status = copy ? PyObject_SetAttrString((PyObject *)subclass, method->ml_name, copy) : -1;
+        Py_XDECREF(copy);
+        if (status < 0)
+            return NULL;
+    }
+    Py_RETURN_NONE;
 }
 
 static PyTypeObject DatabaseType = {
@@ -97,8 +103,7 @@ PyMODINIT_FUNC PyInit__speedups(void)
     for (size_t i = 0; i < Py_ARRAY_LENGTH(strings); i++)
         if (!(*strings[i].string = PyUnicode_InternFromString(strings[i].text)))
             return NULL;
-    not_found = PyObject_CallNoArgs((PyObject *)&PyBaseObject_Type);
-    PyObject *module = not_found ? PyModule_Create(&speedups) : NULL;
+    PyObject *module = PyModule_Create(&speedups);
     if (module && (PyModule_AddType(module, &DatabaseType) < 0 || PyModule_AddType(module, &TransactionType) < 0
                    || PyModule_AddType(module, &EnvironmentType) < 0))
         Py_CLEAR(module);
