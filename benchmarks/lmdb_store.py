@@ -135,8 +135,13 @@ def rocksdb_row(root, ours, keys, absent):
 
 
 def cold_row(root, absent, **options):
-    """The data file's pages are dropped before every round. The filter stays resident."""
-    envs, faults = {}, {side: [] for side in OPENERS}
+    """The data file's pages are dropped before every round. The filter stays resident.
+
+    With read-ahead a fault reads far more than a page: py-lmdb soon has the whole file back,
+    and each false positive costs the guard as much. So the note gives the bytes read too.
+    """
+    envs = {}
+    faults, megabytes = ({side: [] for side in OPENERS} for _ in range(2))
 
     def evict(side):
         if side in envs:
@@ -147,16 +152,21 @@ def cold_row(root, absent, **options):
         envs[side] = open_side(root, side, **options)
 
     def look_up(side):
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+        before = resource.getrusage(resource.RUSAGE_SELF)
         found = count_in_one_transaction(envs[side], absent)
-        faults[side].append(resource.getrusage(resource.RUSAGE_SELF).ru_majflt - before)
+        after = resource.getrusage(resource.RUSAGE_SELF)
+        faults[side].append(after.ru_majflt - before.ru_majflt)
+        megabytes[side].append((after.ru_inblock - before.ru_inblock) * 512 / 1e6)
         return found
 
     sides = {side: lambda side=side: look_up(side) for side in OPENERS}
     times = race(sides, per=len(absent), prepare=evict)
     for env in envs.values():
         env.close()
-    ours, theirs = (statistics.median(faults[side]) for side in OPENERS)
+    ours, theirs = (
+        f"{statistics.median(faults[side])} ({statistics.median(megabytes[side]):.3g} MB)"
+        for side in OPENERS
+    )
     settings = "".join(f"`{name}={value}`; " for name, value in options.items())
     note = f"{settings}{ours} against {theirs} major page faults in {len(absent):,} lookups"
     return Row("LMDB absent, evicted", times["ours"], "py-lmdb", times["theirs"], 50, note=note)
