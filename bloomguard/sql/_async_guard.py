@@ -82,8 +82,9 @@ class AsyncGuard(BaseGuard):
         connections = self._keeper.connections
         if connections.borrowed:  # its one connection belongs to this loop
             return await _private.in_greenlet(work)
-        if not connections.can_open:
-            async with self._engine.connect():
+        pool_is_free = not getattr(self._engine.pool, "checkedout", int)()
+        if not connections.can_open or (pool_is_free and self._keeper.watch.driver_begins):
+            async with self._engine.connect():  # shows us how the engine's connections behave
                 pass
         return await asyncio.to_thread(connections.run, work)
 

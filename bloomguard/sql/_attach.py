@@ -5,18 +5,65 @@ so a class of the application's own also gets two shortcuts, used while nobody e
 """
 
 import functools
+import threading
 import weakref
 from typing import Any
 
 from sqlalchemy import Result, Select, event
-from sqlalchemy.orm import Session, scoped_session, sessionmaker
+from sqlalchemy.orm import ORMExecuteState, Session, scoped_session, sessionmaker
 
 from bloomguard.sql import _private, _watch
 from bloomguard.sql._hook import ABSENT, NOT_JUDGED, PASSED, Hook
 
 _GET_DEFAULTS = Session.get.__kwdefaults__ or {}
 
-_hooks: weakref.WeakKeyDictionary[type[Session], list[Hook]] = weakref.WeakKeyDictionary()
+
+class Attachment:
+    """One for each class, for good: removing a listener can fail another thread's query."""
+
+    def __init__(self, cls: Any) -> None:
+        self.hooks: tuple[Hook, ...] = ()
+        event.listen(cls, "after_begin", _watch.after_begin, insert=True)
+        event.listen(cls, "before_commit", _watch.before_commit)
+        event.listen(cls, "do_orm_execute", self._on_execute)
+        if _private.EXECUTE not in vars(cls):  # so never on SQLAlchemy's own class
+            cls._bloomguard_judged = False  # on a session: the next statement is a judged get's
+            setattr(cls, _private.EXECUTE, _private.execute_shortcut(cls, self._unless_judged))
+            if "get" not in vars(cls):
+                cls.get = _get_shortcut(cls, self)
+
+    def _on_execute(self, state: ORMExecuteState) -> Result[Any] | None:
+        statement = state.statement
+        if not (self.hooks and isinstance(statement, Select)):
+            return None
+        if not all(map(_is_ours, _private.later_listeners(state))):  # they may change it
+            wanted = any(hook.recognises(statement) for hook in self.hooks)
+            return _private.resume(state, then=self._on_execute) if wanted else None
+        options, binds = state.local_execution_options, state.bind_arguments
+        decision = self._decide(state.session, statement, state.parameters, options, binds)
+        if decision is None or isinstance(decision, Result):
+            return decision
+        result = _private.resume(state)
+        decision(result)
+        return result
+
+    def _unless_judged(self, session: Any, statement: Any, *call: Any) -> Any:
+        if session._bloomguard_judged:
+            session._bloomguard_judged = False
+            return None
+        return self._decide(session, statement, *call) if isinstance(statement, Select) else None
+
+    def _decide(self, *call: Any) -> Any:
+        decision = None
+        for hook in self.hooks:
+            decision = hook.on_select(*call) or decision
+            if isinstance(decision, Result):
+                break
+        return decision
+
+
+_attachments: weakref.WeakKeyDictionary[type[Session], Attachment] = weakref.WeakKeyDictionary()
+_changing = threading.Lock()
 
 
 def session_class(factory: object) -> type[Session]:
@@ -32,48 +79,32 @@ def session_class(factory: object) -> type[Session]:
 
 
 def attach(hook: Hook, cls: type[Session]) -> None:
-    hooks = _hooks.setdefault(cls, [])
-    if hook in hooks:
-        return
-    if not hooks:
-        event.listen(cls, "after_begin", _watch.after_begin, insert=True)
-        event.listen(cls, "before_commit", _watch.before_commit)
-        for name, make in _SHORTCUTS.items():
-            if name not in vars(cls):  # so never on SQLAlchemy's own class
-                shortcut = make(cls, hooks)
-                shortcut.hooks = hooks
-                setattr(cls, name, shortcut)
-    hooks.append(hook)
-    event.listen(cls, "do_orm_execute", hook.on_execute)
+    with _changing:
+        if cls not in _attachments:
+            _attachments[cls] = Attachment(cls)
+        if hook not in _attachments[cls].hooks:
+            _attachments[cls].hooks += (hook,)
 
 
 def detach(hook: Hook, cls: type[Session]) -> None:
-    hooks = _hooks.get(cls, [])
-    if hook not in hooks:
-        return
-    event.remove(cls, "do_orm_execute", hook.on_execute)
-    hooks.remove(hook)
-    if not hooks:
-        event.remove(cls, "after_begin", _watch.after_begin)
-        event.remove(cls, "before_commit", _watch.before_commit)
-        for name in _SHORTCUTS:
-            if getattr(vars(cls).get(name), "hooks", None) is hooks:
-                delattr(cls, name)
+    with _changing:
+        if attachment := _attachments.get(cls):
+            attachment.hooks = tuple(other for other in attachment.hooks if other is not hook)
 
 
-def _get_shortcut(cls: Any, hooks: list[Hook]) -> Any:
+def _get_shortcut(cls: Any, attachment: Attachment) -> Any:
     @functools.wraps(Session.get)
     def get(self: Any, entity: Any, ident: Any, **options: Any) -> Any:
         inherited = super(cls, self).get
         if (
             (options and not _are_defaults(options))
-            or len(self.dispatch.do_orm_execute) != len(hooks)
+            or len(self.dispatch.do_orm_execute) != 1
             or getattr(inherited, "__func__", None) is not Session.get  # pass over no override
             or type(self).execute is not Session.execute
         ):
             return inherited(entity, ident, **options)
         passed = None
-        for hook in hooks:
+        for hook in attachment.hooks:
             verdict, slot = hook.on_get(self, entity, ident)
             if verdict is ABSENT:
                 return None
@@ -92,26 +123,10 @@ def _get_shortcut(cls: Any, hooks: list[Hook]) -> Any:
     return get
 
 
-def _execute_shortcut(cls: Any, hooks: list[Hook]) -> Any:
-    def decide(session: Any, statement: Any, params: Any, options: Any, binds: Any) -> Any:
-        if session._bloomguard_judged:
-            session._bloomguard_judged = False
-            return None
-        decision = None
-        if isinstance(statement, Select):
-            for hook in hooks:
-                decision = hook.on_select(session, statement, params, options, binds) or decision
-                if isinstance(decision, Result):
-                    break
-        return decision
-
-    cls._bloomguard_judged = False  # on a session: the next statement is that of a judged get()
-    return _private.execute_shortcut(cls, hooks, decide)
-
-
 def _are_defaults(options: dict[str, Any]) -> bool:
     """AsyncSession and get_one pass every argument on, set or not."""
     return all(_GET_DEFAULTS.get(name, ...) is value for name, value in options.items())
 
 
-_SHORTCUTS = {"get": _get_shortcut, _private.EXECUTE: _execute_shortcut}
+def _is_ours(listener: Any) -> bool:
+    return isinstance(getattr(listener, "__self__", None), Attachment)

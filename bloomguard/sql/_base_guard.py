@@ -36,6 +36,8 @@ class BaseGuard:
     ) -> None:
         if not keys:
             raise ValueError("name at least one column to guard, such as User.email")
+        if engine.get_execution_options().get("schema_translate_map"):
+            raise ValueError("the engine has a schema_translate_map: name the schema in the model")
         check_seconds("quiet_window", quiet_window, most=1)
         check_seconds("max_staleness", max_staleness or 0, most=86_400)
         self._keeper = Keeper(

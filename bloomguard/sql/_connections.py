@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from sqlalchemy import Connection, Engine, NullPool, SingletonThreadPool, StaticPool, create_engine
 
+from bloomguard._errors import InstallError
 from bloomguard.sql import _private
 from bloomguard.sql._watch import EngineWatch, OwnEngine
 
@@ -21,8 +22,15 @@ class Connections:
         url = engine.url
         in_memory = ":memory:" in (url.database or ":memory:") or url.query.get("mode") == "memory"
         shared = isinstance(engine.pool, StaticPool | SingletonThreadPool)
+        if shared and engine.dialect.name != "sqlite":
+            raise InstallError(
+                f"under {type(engine.pool).__name__} sessions see each other's uncommitted rows, "
+                "which a guard cannot: use the default pool"
+            )
         # A second connection would see another database, or miss what a shared one has written.
-        self.borrowed = engine.dialect.name == "sqlite" and (in_memory or shared)
+        # In a shared cache, its reads would fail the application's writes.
+        unshareable = in_memory or shared or url.query.get("cache") == "shared"
+        self.borrowed = engine.dialect.name == "sqlite" and unshareable
         if engine.dialect.driver == "aiosqlite" and not self.borrowed:
             # It would only add a thread between us and the same sqlite3 module.
             options = {"check_same_thread": False}
@@ -64,6 +72,7 @@ class Connections:
             _private.initialise_dialect(engine)
         pool = engine.pool.recreate()  # with the application's listeners and connect arguments
         connection = OwnEngine(pool, engine.dialect, engine.url).connect()
+        pooled = connection.connection
         self._open.add(connection)
         try:
             self._watch.ignore(connection)
@@ -73,7 +82,8 @@ class Connections:
             if connection in self._open:
                 self._open.remove(connection)
                 with contextlib.suppress(Exception):
-                    connection.close()
+                    # Closing rolls back too, and without logging that a dead one could not.
+                    _private.release_without_rollback(pooled)
                     pool.dispose()
 
     @contextlib.contextmanager

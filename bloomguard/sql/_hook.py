@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Final
 
 from sqlalchemy import Engine, Result, Select, bindparam, inspect, select
-from sqlalchemy.orm import Mapper, ORMExecuteState, Session
+from sqlalchemy.orm import Mapper, Session
 
 from bloomguard.sql import _private
 from bloomguard.sql._feeds.base import Replica
@@ -33,7 +33,7 @@ class GetPlan:
         self.statement = select(mapper).where(*(c == bindparam(n, type_=c.type) for c, n in parts))
         plan = planner.plan(self.statement)
         lookups = plan.lookups if isinstance(plan, Plan) else []
-        self.lookup = next((one for one in lookups if one.names == set(self.names)), None)
+        self.lookup = next((one for one in lookups if one.names <= set(self.names)), None)
 
 
 class Hook:
@@ -47,26 +47,8 @@ class Hook:
         self.planner = Planner(keeper.slots, keeper.engine.dialect)
         self._get_plans: dict[Any, GetPlan] = {}
 
-    def on_execute(self, state: ORMExecuteState) -> Result[Any] | None:
-        """The `do_orm_execute` listener."""
-        statement = state.statement
-        if not isinstance(statement, Select):
-            return None
-        if not all(map(_is_ours, _private.later_listeners(state))):  # they may change it
-            plan = self.planner.plan(statement)
-            return _private.resume(state, then=self.on_execute) if isinstance(plan, Plan) else None
-        outcome = self.on_select(
-            state.session,
-            statement,
-            state.parameters,
-            state.local_execution_options,
-            state.bind_arguments,
-        )
-        if outcome is None or isinstance(outcome, Result):
-            return outcome
-        result = _private.resume(state)
-        outcome(result)
-        return result
+    def recognises(self, statement: Select[Any]) -> bool:
+        return isinstance(self.planner.plan(statement), Plan)
 
     def on_select(
         self,
@@ -134,6 +116,7 @@ class Hook:
         """The verdict on one lookup, which is also counted."""
         keeper = self._keeper
         slot = self._slots[lookup.index]
+        keeper.resting = False
         engine = keeper.engine
         if bind is not engine and not (isinstance(bind, Engine) and bind.pool is engine.pool):
             doubt = "other_bind"
@@ -150,8 +133,9 @@ class Hook:
 
         keys = lookup.keys(values, replica.kinds)
         if keys is None:
-            doubt = "value"
-        elif not _may_hold(replica, keys):
+            slot.bypassed["value"] += 1
+            return UNKNOWN
+        if not _may_hold(replica, keys):
             sound = plan is None or plan.accepts(values, lookup)
             doubt = self._doubt(session, bind, slot, replica) if sound else "value"
             if not doubt and not _may_hold(replica, keys):  # the poll may have brought it
@@ -161,7 +145,7 @@ class Hook:
             slot.bypassed[doubt] += 1
             return UNKNOWN
         slot.passed += 1
-        return PASSED if lookup.alone else UNKNOWN
+        return PASSED if lookup.alone and len(keys) == 1 else UNKNOWN
 
     def _doubt(self, session: Session, bind: Engine, slot: Slot, replica: Replica) -> str | None:
         keeper = self._keeper
@@ -174,10 +158,6 @@ class Hook:
         if replica.may_be_shadowed > shadowed:  # the poll has just found a namesake
             return session_doubt(keeper, session, bind, replica)
         return None
-
-
-def _is_ours(listener: Any) -> bool:
-    return isinstance(getattr(listener, "__self__", None), Hook)
 
 
 def _may_hold(replica: Replica, keys: Sequence[str]) -> bool:

@@ -62,9 +62,11 @@ class Keeper:
         )
         self.enabled = True
         self.closed = False
+        self.resting = False  # there has been no lookup since the engine was disposed
         self._quiet_window = quiet_window
         self._background = background
         self._start_afresh()
+        self.watch.on_dispose[self] = Keeper._rest
         _keepers.add(self)
 
     def install(self, allow_publication: bool) -> None:
@@ -121,6 +123,7 @@ class Keeper:
 
     def proven(self, slot: Slot, *, patience: float = 0.0) -> Replica | None:
         """For explicit calls: a replica that holds every key committed before this call."""
+        self.resting = False
         self.start()
         deadline = time.monotonic() + patience
         for attempt in itertools.count():
@@ -193,7 +196,7 @@ class Keeper:
         due = _TICK
         with self._stepping:
             for slot in self.slots.values():
-                if self.upkeep.interrupt:
+                if self.upkeep.interrupt or self.resting:
                     break
                 replica = slot.replica
                 if replica and not replica.behind:
@@ -218,15 +221,26 @@ class Keeper:
         self._wake = threading.Event()
         self._stepping = threading.Lock()
 
-    def _pause(self, undo: contextlib.ExitStack) -> None:
-        """Before a fork. A child must inherit no held lock, and no open SQLite connection."""
+    def _pause(self, undo: contextlib.ExitStack) -> bool:
+        """Stop polls and background work until `undo` is closed. False if they do not stop."""
         self.upkeep.interrupt = True
         undo.callback(lambda: setattr(self.upkeep, "interrupt", self.closed))
         for lock in (self._stepping, self.prover.lock):
             if not lock.acquire(timeout=_PATIENCE):
-                return
+                return False
             undo.callback(lock.release)
-        if not self.feed.polls_block:
+        return True
+
+    def _rest(self) -> None:
+        """After engine.dispose(), have no connection either: the database may be replaced next."""
+        with contextlib.ExitStack() as undo:
+            if self._pause(undo):
+                self.resting = True
+                self.prover.hang_up()
+
+    def _before_fork(self, undo: contextlib.ExitStack) -> None:
+        """A child must inherit no held lock, and no open SQLite connection."""
+        if self._pause(undo) and not self.feed.polls_block:
             self.prover.hang_up()
 
     def _after_fork_in_child(self) -> None:
@@ -252,7 +266,7 @@ _forking = threading.local()
 def _before_fork() -> None:
     _forking.undo = contextlib.ExitStack()
     for keeper in list(_keepers):
-        keeper._pause(_forking.undo)
+        keeper._before_fork(_forking.undo)
 
 
 def _after_fork_in_child() -> None:

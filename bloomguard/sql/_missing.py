@@ -100,13 +100,13 @@ class MissingSearch:
 
     def _connect(self) -> contextlib.AbstractContextManager[Connection]:
         """The application's pool, unless that could mean waiting for the caller's own session."""
-        keeper = self._keeper
-        unsure = keeper.watch.connections_differ or (
-            self._replica and self._replica.may_be_shadowed
-        )
-        has_idle = getattr(keeper.engine.pool, "checkedin", int)() > 0
-        if self._use_pool and has_idle and not unsure and not keeper.connections.borrowed:
-            return keeper.engine.connect()
+        keeper, engine = self._keeper, self._keeper.engine
+        shadowed = self._replica is None or self._replica.may_be_shadowed
+        unusual = shadowed or keeper.watch.connections_differ or keeper.connections.borrowed
+        has_effects = engine.dispatch.begin or engine.dispatch.engine_connect
+        has_idle = getattr(engine.pool, "checkedin", int)() > 0
+        if self._use_pool and has_idle and not unusual and not has_effects:
+            return engine.connect()
         return keeper.connections.open()
 
     def _stored_maybes(self, connection: Connection) -> Iterator[int]:

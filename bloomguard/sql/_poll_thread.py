@@ -69,7 +69,10 @@ class PollThread:
 
     def ask(self, subject: object, poll: Poll) -> str | None:
         """The outcome of a poll for `subject` that began after this call."""
-        worker = self._worker or self._start()
+        try:
+            worker = self._worker or self._start()
+        except RuntimeError:  # no more threads can be started
+            return "busy"
         stuck_for = time.monotonic() - (worker.busy_since or float("inf"))
         if stuck_for > POLL_TIMEOUT:
             if stuck_for > _GIVE_UP_ON_THREAD:

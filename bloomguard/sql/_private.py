@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sized
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from sqlalchemy import (
     Executable,
     Result,
     Select,
+    event,
     util,
 )
 from sqlalchemy.engine import Dialect
@@ -102,6 +103,13 @@ class Level:
     has_extras: bool  # prefixes, suffixes, hints
 
 
+class _AnsweredResult(IteratorResult[Any]):
+    """With what a Core statement's result has too."""
+
+    returns_rows = True
+    rowcount = -1
+
+
 class Rendered:
     """A statement compiled once for all statements of its shape."""
 
@@ -133,7 +141,7 @@ class Rendered:
         metadata = SimpleResultMetaData(
             [name for name, _ in columns], [also for _, also in columns]
         )
-        return lambda rows: IteratorResult(metadata, iter(rows))
+        return lambda rows: _AnsweredResult(metadata, iter(rows))
 
 
 @functools.cache
@@ -201,8 +209,8 @@ class _NoListeners:
     _remaining_events = tuple
 
 
-def execute_shortcut(cls: Any, listeners: Sized, decide: Callable[..., Any]) -> Any:
-    """An EXECUTE that asks `decide` instead of the listeners, while there are no others.
+def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
+    """An EXECUTE that asks `decide` instead of the listener, while there is no other.
 
     `decide` gives a result, None, or a function to show the real result to.
     """
@@ -219,7 +227,7 @@ def execute_shortcut(cls: Any, listeners: Sized, decide: Callable[..., Any]) -> 
         _scalar_result: bool = False,
     ) -> Any:
         decision = None
-        alone = len(self.dispatch.do_orm_execute) == len(listeners)
+        alone = len(self.dispatch.do_orm_execute) == 1
         if alone and not (_parent_execute_state or _add_event):
             _parent_execute_state = _NoListeners
             decision = decide(self, statement, params, execution_options, bind_arguments)
@@ -315,6 +323,14 @@ def pooled(connection: Connection) -> PoolProxiedConnection:
 def initialise_dialect(engine: Engine) -> None:
     """Make the engine's first connection, under the pool's lock but without a slot in it."""
     _ConnectionRecord(engine.pool).close()
+
+
+def listen_for_dispose(engine: Engine, listener: Callable[[Engine], None]) -> None:
+    """Without the cost that an engine's listeners put on each of its statements."""
+    had_events = vars(engine).get("_has_events", False)
+    event.listen(engine, "engine_disposed", listener)
+    if not had_events:
+        vars(engine).pop("_has_events", None)
 
 
 def leave_alone_at_exit(connection: Connection) -> None:

@@ -27,35 +27,30 @@ def session_doubt(keeper: Keeper, session: Session, bind: Engine, replica: Repli
     if doubt := _private.begin_as_a_query_would(session):
         return doubt
     feed = keeper.feed
+    unsure = replica.may_be_shadowed or keeper.watch.connections_differ
     connection = held_connection(session, bind)
     if connection is None:
-        options = bind.get_execution_options()
-        if of_session := getattr(session, "execution_options", None):  # 2.1 only
-            options = options.union(of_session)
-        has_read = old = False
-    elif type(connection) is not WatchedConnection or connection.invalidated:
-        return "unknown_connection"
-    else:
-        use = Use.of(connection)
-        if use.doubt:
-            return use.doubt
-        options = connection.get_execution_options()
-        has_read, old = use.has_read, use.began_at <= replica.adopted_at
-
-    if doubt := (options and option_doubt(options)) or feed.isolation_doubt(options):
-        return doubt
-    if not has_read and _first_read_has_effects(keeper, session, bind):
-        return "first_read"
-
-    unsure = old or replica.may_be_shadowed or keeper.watch.connections_differ
-    if connection is None and (unsure or keeper.connections.borrowed):
+        if not (unsure or keeper.connections.borrowed or bind.dispatch.engine_connect):
+            # The usual case, which leaves the pool alone.
+            options = bind.get_execution_options()
+            if of_session := getattr(session, "execution_options", None):  # 2.1 only
+                options = options.union(of_session)
+            if doubt := (options and option_doubt(options)) or feed.isolation_doubt(options):
+                return doubt
+            return "first_read" if _first_read_has_effects(keeper, session, bind) else None
         connection = session.connection(bind_arguments={"bind": bind})
-    if connection is None or not unsure:
-        return None
-    use = Use.of(connection)
-    if replica not in use.vetted:
+
+    if type(connection) is not WatchedConnection or connection.invalidated:
+        return "unknown_connection"
+    use, options = Use.of(connection), connection.get_execution_options()
+    if doubt := use.doubt or (options and option_doubt(options)) or feed.isolation_doubt(options):
+        return doubt
+    if not use.has_read and (use.has_begun or _first_read_has_effects(keeper, session, bind)):
+        return "first_read"
+    old = use.began_at <= replica.adopted_at
+    if (old or unsure) and replica not in use.vetted:
         use.vetted = {replica: feed.vet(connection, replica, old=old)}
-    return use.vetted[replica]
+    return use.vetted.get(replica)
 
 
 def held_connection(session: Session, bind: Engine) -> Connection | None:
@@ -69,5 +64,5 @@ def _first_read_has_effects(keeper: Keeper, session: Session, bind: Engine) -> b
     return (
         bool(bind.dispatch.begin)
         or (len(listeners) > 1 and any(listener is not after_begin for listener in listeners))
-        or keeper.feed.reads_begin_transactions
+        or keeper.watch.driver_begins
     )

@@ -3,6 +3,7 @@
 import re
 import time
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 from sqlalchemy import Connection, Engine, event
@@ -13,6 +14,7 @@ from sqlalchemy.pool import PoolProxiedConnection
 from bloomguard.sql import _private
 from bloomguard.sql._statements.text import only_reads
 
+_STATEMENT_EVENTS = ("do_execute", "do_executemany", "do_execute_no_params")
 _BEGIN = re.compile(r"\s*begin(\s+(deferred|immediate|exclusive))?(\s+transaction)?\s*;?\s*", re.I)
 # What outlasts its transaction, and changes which table or snapshot a later query sees.
 _SETS_UP_CONNECTION = re.compile(
@@ -29,11 +31,12 @@ class OwnEngine(Engine):
 class Use:
     """What has happened on one Connection. A session has a new one for each transaction."""
 
-    __slots__ = ("began_at", "doubt", "has_read", "vetted")
+    __slots__ = ("began_at", "doubt", "has_begun", "has_read", "vetted")
 
     def __init__(self) -> None:
         self.began_at = time.monotonic()
         self.doubt: str | None = None
+        self.has_begun = False  # with a BEGIN statement
         self.has_read = False
         self.vetted: dict[Any, str | None] = {}
 
@@ -53,6 +56,10 @@ class WatchedConnection(Connection):
         Use.of(self).doubt = "driver_access"
         return super().connection
 
+    @property
+    def info(self) -> Any:
+        return _private.pooled(self).info
+
 
 class EngineWatch:
     """One for each engine, for good: removing a listener can fail another thread's query."""
@@ -61,8 +68,12 @@ class EngineWatch:
         self.connections_differ = False  # some may not be set up as ours are
         self._commits = 0
         self._may_commit: set[int] | None = None  # pool entries, by the id() of their info
-        for name in ("do_execute", "do_executemany", "do_execute_no_params"):
+        self.driver_begins = False  # so that a transaction's first read takes a lock or snapshot
+        self.on_dispose: weakref.WeakKeyDictionary[Any, Callable[[Any], None]]
+        self.on_dispose = weakref.WeakKeyDictionary()
+        for name in _STATEMENT_EVENTS:
             event.listen(engine, name, self._on_statement)
+        _private.listen_for_dispose(engine, self._on_dispose)
         event.listen(engine, "handle_error", self._on_error)
 
     @staticmethod
@@ -83,6 +94,11 @@ class EngineWatch:
         """A number that changes when this engine commits; None while it may do so unnoticed."""
         return None if self._may_commit else self._commits
 
+    def hears_every_statement(self, dialect: Any) -> bool:
+        """An earlier listener could run a statement itself, and so hide it from ours."""
+        firsts = (next(iter(getattr(dialect.dispatch, name))) for name in _STATEMENT_EVENTS)
+        return all(getattr(first, "__self__", None) is self for first in firsts)
+
     def ignore(self, connection: Connection) -> None:
         """It is one of the guard's own."""
         if self._may_commit:
@@ -102,22 +118,28 @@ class EngineWatch:
         if only_reads(sql):
             if not use.has_read:
                 use.has_read = "FROM" in sql
-            if self._may_commit:
+            if self._may_commit and type(connection) is WatchedConnection:
                 info = _private.pooled(connection).info
                 if "bloomguard_wrote" not in info:
                     self._may_commit.discard(id(info))
-        elif not _BEGIN.fullmatch(sql):
+        elif _BEGIN.fullmatch(sql):
+            use.has_begun = True
+        else:
             use.doubt = "own_writes"
             self.note_write(connection)
             if not self.connections_differ and _SETS_UP_CONNECTION.match(sql):
                 self.connections_differ = True
+
+    def _on_dispose(self, engine: Engine) -> None:
+        for owner, method in list(self.on_dispose.items()):
+            method(owner)
 
     def _on_error(self, context: ExceptionContext) -> None:
         if context.connection is not None:
             Use.of(context.connection).doubt = "failed_transaction"
 
     def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
-        # Until its first statement passes through SQLAlchemy, this may be raw_connection().
+        # Unless it turns out to be a session's, it may be used through the driver.
         if self._may_commit is not None:
             self._may_commit.add(id(entry.info))
 
@@ -133,8 +155,13 @@ _watches: weakref.WeakKeyDictionary[Dialect, EngineWatch] = weakref.WeakKeyDicti
 
 def after_begin(session: Session, transaction: SessionTransaction, connection: Connection) -> None:
     """Watch a connection that the session has just opened. Any other has an unknown past."""
-    watchable = type(connection) is Connection and connection.dialect in _watches
-    if watchable and _private.was_opened_by(transaction, connection):
+    watch = _watches.get(connection.dialect)
+    if (
+        watch
+        and type(connection) is Connection
+        and _private.was_opened_by(transaction, connection)
+        and watch.hears_every_statement(connection.dialect)
+    ):
         Use.of(connection)
         connection.__class__ = WatchedConnection
 

@@ -1,11 +1,15 @@
 """Which statements are skipped. Each is also compared with the unguarded answer."""
 
+import operator
 import uuid
 
 import pytest
 from sqlalchemy import (
+    Column,
     Integer,
+    MetaData,
     String,
+    Table,
     and_,
     bindparam,
     cast,
@@ -96,7 +100,7 @@ SKIPPED = {
     "bindparam": lambda s, n: s.execute(by_id(bindparam("n")), {"n": n}),
     "bindparam overridden": lambda s, n: s.execute(by_id(bindparam("n", 98)), {"n": n}),
     "params": lambda s, n: s.execute(by_id(bindparam("n", 98)).params(n=n)),
-    "callable": lambda s, n: s.execute(by_id(bindparam("n", callable_=lambda: n))),
+    "callable": lambda s, n: s.execute(by_id(bindparam("called", callable_=lambda: n))),
     "alias": lambda s, n: s.execute(select(Other).where(Other.id == n)),
     "and": lambda s, n: s.execute(
         by_id(n).where(and_(User.age > 0, or_(User.age < 90, User.id == 1)))
@@ -253,6 +257,32 @@ def test_an_integer_beyond_the_column_is_rejected_as_without_a_guard(pg):
     pg.guard()
     outcome, _ = pg.agrees(lambda session: session.get(User, 2**40))
     assert issubclass(outcome, Exception)
+
+
+def test_parameters_that_could_be_misread(any_site):
+    any_site.outside("CREATE TABLE edges (a int, b int)", "INSERT INTO edges VALUES (1, 2)")
+    edges = Table("edges", MetaData(), Column("a", Integer), Column("b", Integer))
+    any_site.guard(User.id, (edges.c.a, edges.c.b))
+    ids = bindparam("ids", expanding=True)
+    for statement, parameters in [
+        (select(edges).where(edges.c.a.in_(ids), edges.c.b.in_(ids)), {"ids": [1, 2]}),
+        (by_id(bindparam("n", 99)), [{"n": 1}]),
+    ]:
+        assert any_site.agrees(lambda s, call=(statement, parameters): s.execute(*call).all())[0]
+
+
+def test_a_core_result_has_its_attributes(open_site):
+    site = open_site("sqlite")
+    site.guard()
+    read = operator.attrgetter("returns_rows", "rowcount")
+    statement = select(users).where(users.c.id == 99)
+    assert site.agrees(lambda s: read(s.execute(statement))) == ([True, -1], True)
+
+
+def test_get_with_only_part_of_its_key_guarded(any_site):
+    any_site.guard(Follow.a)
+    assert any_site.agrees(lambda s: s.get(Follow, (9, "x"))) == (None, True)
+    assert any_site.agrees(lambda s: s.get(Follow, (1, "x")).b) == ("x", False)
 
 
 def test_a_missing_parameter_still_raises(any_site):

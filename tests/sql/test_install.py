@@ -30,8 +30,9 @@ SQLITE_REFUSALS = [
     (
         "RAISE",
         "CREATE TABLE odd (k TEXT UNIQUE)|"
-        "CREATE TABLE child (k REFERENCES odd(k) ON UPDATE CASCADE)|"
-        "CREATE TRIGGER stop BEFORE UPDATE ON child BEGIN SELECT RAISE(FAIL, 'no'); END",
+        "CREATE TABLE child (k UNIQUE REFERENCES odd(k) ON UPDATE CASCADE)|"
+        "CREATE TABLE grandchild (k REFERENCES child(k) ON UPDATE CASCADE)|"
+        "CREATE TRIGGER stop BEFORE UPDATE ON grandchild BEGIN SELECT RAISE(FAIL, 'no'); END",
     ),
 ]
 POSTGRES_REFUSALS = [

@@ -8,7 +8,7 @@ import uuid
 
 import psycopg
 import pytest
-from sqlalchemy import Column, Integer, MetaData, Table, event, select, text
+from sqlalchemy import Column, Integer, MetaData, StaticPool, Table, event, select, text
 
 from bloomguard import InstallError
 from tests.support.models import Token, User
@@ -196,7 +196,9 @@ def test_a_table_in_another_schema(pg):
 
 
 @pytest.mark.usefixtures("tenant")
-@pytest.mark.parametrize("how", ["set", "pooled", "checkout", "after_begin", "map", "engine map"])
+@pytest.mark.parametrize(
+    "how", ["set", "pooled", "checkout", "after_begin", "engine_connect", "map", "engine map"]
+)
 def test_a_name_that_means_another_table(pg, how):
     pg.guard()
     translate = {"schema_translate_map": {None: "t"}}
@@ -212,6 +214,8 @@ def test_a_name_that_means_another_table(pg, how):
             if threading.current_thread() is owner:
                 driver.execute("SET search_path = t")
 
+    if how == "engine_connect":
+        event.listen(pg.engine, "engine_connect", lambda c: c.execution_options(**translate))
     if how == "after_begin":
         event.listen(
             pg.Session, "after_begin", lambda *a: a[2].execute(text("SET LOCAL search_path = t"))
@@ -316,6 +320,11 @@ def test_install_gives_way_to_the_application(pg):
     assert pg.skips()
 
 
+def test_a_pool_that_shares_one_connection_is_refused(open_site):
+    with pytest.raises(InstallError, match="StaticPool"):
+        open_site("psycopg", poolclass=StaticPool).guard()
+
+
 def test_a_pool_of_one(open_site):
     pg = open_site("psycopg", pool_size=1, max_overflow=0, pool_timeout=5)
     guard = pg.guard()
@@ -414,6 +423,15 @@ def test_transaction_ids_used_again_after_a_fault(own_server, closing, fault):
     assert guard.wait_ready()
     assert pg.finds(50)
     assert pg.skips()
+
+
+def test_a_long_window_survives_a_crash(own_server, closing):
+    pg = site_on(own_server, closing).fill()
+    pg.guard(quiet_window=1).close()
+    pg.outside("SELECT bloomguard.open_window(1000000)")
+    promised = pg.outside("SELECT last_value FROM bloomguard.quiet_until")
+    own_server.crash_a_backend()
+    assert pg.outside("SELECT last_value FROM bloomguard.quiet_until") == promised
 
 
 def test_it_recovers_by_itself_when_the_server_is_back(own_server, closing, caplog):

@@ -5,6 +5,7 @@ import logging
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from sqlalchemy import create_engine, create_mock_engine, event, select
@@ -89,6 +90,45 @@ def test_a_later_listener_that_answers_wins(site):
         cached = session.execute(select(User.age).where(User.id == 1)).freeze()
     event.listen(site.Session, "do_orm_execute", lambda state: cached())
     assert site.run(lambda s: s.scalar(select(User.age).where(User.id == 99)))[0] == 21
+
+
+def test_attaching_under_traffic_passes_over_no_listener(site):
+    @event.listens_for(site.Session, "do_orm_execute")
+    def hide_all(state):
+        state.statement = state.statement.options(with_loader_criteria(User, User.age < 0))
+
+    guard = site.guard()
+    with ThreadPoolExecutor() as threads:
+        lookups = threads.submit(
+            lambda: {site.run(lambda s: s.get(User, 1))[0] for _ in range(300)}
+        )
+        while not lookups.done():
+            guard.detach(site.Session)
+            guard.attach(site.Session)
+    assert lookups.result() == {None}
+
+
+def test_a_listener_that_runs_statements_itself_cannot_hide_a_write(site):
+    event.listen(site.engine, "do_execute", lambda cursor, *call: bool(cursor.execute(*call[:2])))
+    site.guard()
+    with site.Session() as session:
+        session.add(User(id=50))
+        session.flush()
+        assert session.scalar(select(User.id).where(User.id == 50))
+
+
+def test_a_profiling_listener_does_not_end_skipping(site):
+    event.listen(site.engine, "before_cursor_execute", lambda c, *_: c.info.update(started=1))
+    guard = site.guard()
+    site.run(lambda session: (session.get(User, 1), session.get(User, 99)))
+    assert total(guard, "skipped") == 1
+
+
+def test_a_list_is_not_counted_as_one_false_positive(site):
+    guard = site.guard()
+    site.outside("DELETE FROM users WHERE id = 5")
+    site.run(lambda session: session.scalars(select(User).where(User.id.in_([5, 6]))).all())
+    assert (total(guard, "passed"), total(guard, "false_positives")) == (1, 0)
 
 
 def test_several_guards_on_one_session(site):
@@ -179,6 +219,7 @@ def test_missing_takes_a_million_values_and_asks_only_about_the_maybes(open_site
 
 def test_mistakes_get_errors_that_name_them(site):
     guard = site.new_guard()
+    translating = site.engine.execution_options(schema_translate_map={None: "t"})
     for error, words, mistake in [
         (InstallError, "mysql.*SQLite or PostgreSQL", lambda: Guard(_engine_for("mysql"), User.id)),
         (TypeError, "Engine", lambda: Guard("sqlite://", User.id)),
@@ -191,6 +232,7 @@ def test_mistakes_get_errors_that_name_them(site):
         (ValueError, "quiet_window", lambda: Guard(site.engine, User.id, quiet_window=20)),
         (ValueError, "max_staleness", lambda: Guard(site.engine, User.id, max_staleness=-1)),
         (ValueError, "memory_limit", lambda: Guard(site.engine, User.id, memory_limit=1)),
+        (ValueError, "schema_translate_map", lambda: Guard(translating, User.id)),
         (TypeError, "sessionmaker", lambda: guard.attach(site.Session())),
         (ValueError, "users.age", lambda: guard.missing(User.age, [1])),
         (TypeError, "one str", lambda: guard.missing(User.email, "abc")),

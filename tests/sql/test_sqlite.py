@@ -4,11 +4,13 @@ import contextlib
 import os
 import shutil
 import sqlite3
+import threading
 
 import pytest
 from sqlalchemy import Column, MetaData, StaticPool, String, Table, event, select, text
 from sqlalchemy.exc import OperationalError
 
+from bloomguard import InstallError
 from bloomguard.sql._feeds.sqlite_schema import LOG_ROWS_KEPT
 from tests.support.models import User
 from tests.support.site import bypass_reasons, total
@@ -116,7 +118,8 @@ def test_a_backup_restored_and_written_up_to_the_same_log_id(open_site, tmp_path
 
 def test_a_deleted_file_is_not_created_again(open_site):
     site = open_site("sqlite")
-    guard = site.guard()
+    guard = site.guard(background=False)
+    assert guard.wait_ready()
     os.remove(site.url.database)
     assert not guard.wait_ready(0.3)
     assert not os.path.exists(site.url.database)
@@ -186,6 +189,59 @@ def test_the_first_read_after_an_explicit_begin_takes_its_snapshot(open_site):
         assert session.get(User, 50) is None
         assert session.get(User, 99) is None
     assert (total(guard, "skipped"), bypass_reasons(guard)) == (1, {"first_read"})
+
+
+def test_so_does_the_first_read_after_a_begin_statement(open_site):
+    site = open_site("sqlite-wal")
+    site.guard()
+    with site.Session() as session:
+        session.execute(text("BEGIN"))
+        assert session.get(User, 50) is None
+        site.add_users(50, 50)
+        assert session.get(User, 50) is None
+
+
+def test_missing_does_not_wait_for_the_callers_own_lock(open_site):
+    site = open_site("sqlite-wal", connect_args={"isolation_level": None, "timeout": 1})
+    event.listen(site.engine, "begin", lambda c: c.exec_driver_sql("BEGIN IMMEDIATE"))
+    guard = site.guard()
+    with site.Session() as session:
+        session.get(User, 1)
+        site.engine.connect().close()  # an idle one in the pool
+        assert guard.missing(User.id, [1, 99]) == [99]
+
+
+def test_disposing_the_engine_closes_the_guards_connection_too(open_site, tmp_path):
+    site = open_site("sqlite-wal")
+    site.guard()
+    backup = copy_of(site, tmp_path / "backup.db")
+    site.add_users(50, 50)
+    assert site.finds(50)
+    site.engine.dispose()
+    assert not os.path.exists(f"{site.url.database}-wal")  # it would be applied to the backup
+    os.replace(backup, site.url.database)
+    assert not site.finds(50)
+    assert site.recovers()
+
+
+def test_exclusive_locking_is_refused(open_site):
+    site = open_site("sqlite")
+    event.listen(
+        site.engine, "connect", lambda db, _: db.execute("PRAGMA locking_mode = EXCLUSIVE")
+    )
+    with pytest.raises(InstallError, match="StaticPool"):
+        site.guard()
+
+
+def test_a_shared_cache_is_read_only_through_the_sessions_connection(open_site):
+    site = open_site("sqlite")
+    threads = set(threading.enumerate())
+    worker, guard = site.worker(url=f"sqlite:///file:{site.url.database}?cache=shared&uri=true")
+    guard.install()
+    site.add_users(50, 50)
+    assert worker.finds(50)
+    assert worker.skips()
+    assert set(threading.enumerate()) <= threads
 
 
 def test_a_snapshot_older_than_the_filter_still_sees_deleted_keys(open_site):

@@ -132,7 +132,7 @@ def test_no_window_opens_if_writers_would_not_wait(pg):
 
 def test_max_staleness_trusts_one_poll(site):
     guard = site.guard(User.id, max_staleness=3600, background=False)
-    assert site.skips()
+    miss(site, 1)
     site.add_users(50, 50)
     assert site.run(lambda session: session.get(User, 50)) == (None, [])
     assert guard.wait_ready()
@@ -141,7 +141,7 @@ def test_max_staleness_trusts_one_poll(site):
 
 def test_max_staleness_expires(site):
     site.guard(User.id, max_staleness=0.05, background=False)
-    assert site.skips()
+    miss(site, 1)
     site.add_users(50, 50)
     eventually(lambda: site.run(lambda session: session.get(User, 50))[0])
 
@@ -167,6 +167,11 @@ def test_under_max_staleness_this_engines_commits_are_seen_at_once(site):
         assert not found(52)
         session.commit()
         assert found(52)
+    with site.engine.begin() as connection:
+        connection.execute(text("SELECT 1"))
+        connection.connection.cursor().execute("INSERT INTO users (id) VALUES (54)")
+        assert not found(54)
+    assert found(54)
     with contextlib.closing(site.engine.raw_connection()) as raw:
         assert not found(53)
         raw.cursor().execute("INSERT INTO users (id) VALUES (53)")

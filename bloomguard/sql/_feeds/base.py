@@ -88,7 +88,6 @@ class Feed(abc.ABC):
 
     polls_block: bool  # on a network, so that polls need a thread to time them out
     writes_in_background: bool  # whether an automatic rebuild may store its snapshot
-    reads_begin_transactions = False  # the driver makes a first read take a lock or snapshot
 
     def __init__(self, engine: Engine, connections: Connections) -> None:
         self.engine = engine

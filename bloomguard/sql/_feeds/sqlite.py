@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Engine
 
+from bloomguard._errors import InstallError
 from bloomguard._policy import Policy
 from bloomguard.sql._connections import Connections
 from bloomguard.sql._feeds import sqlite_scan
@@ -174,12 +175,15 @@ class SQLiteFeed(Feed):
         return schema.key_sql(replica.target, quote(replica.target.table))
 
     def vet(self, connection: Connection, replica: Replica, *, old: bool) -> str | None:
-        db = Database(connection)
-        if old and db.value("PRAGMA journal_mode") == "wal":  # otherwise readers block commits
-            return "old_snapshot"
         if not self._files.may_have_open(connection, replica.cursor.file):
             return "other_database"
-        return "other_table" if schema.is_shadowed(db, replica.target) else None
+        db = Database(connection)
+        try:
+            if old and db.value("PRAGMA journal_mode") == "wal":  # otherwise readers block commits
+                return "old_snapshot"
+            return "other_table" if schema.is_shadowed(db, replica.target) else None
+        except sqlite3.Error:
+            return "busy"
 
     def isolation_doubt(self, options: Any) -> str | None:
         return None
@@ -187,10 +191,14 @@ class SQLiteFeed(Feed):
     def _database(self, connection: Connection) -> Database:
         db = Database(connection)
         if not self.connections.borrowed:
+            if db.value("PRAGMA locking_mode") == "exclusive":
+                raise InstallError(
+                    "under locking_mode = EXCLUSIVE the guard's own connection would lock the "
+                    "application out: use poolclass=StaticPool, so that the guard shares its one"
+                )
             self.connections.path = _path(db)
             self._files.note(identity(self.connections.path))
             if getattr(db.driver, "autocommit", None) is False:  # Python 3.12's always-open mode
-                self.reads_begin_transactions = True
                 db.driver.autocommit = True
         return db
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 import weakref
 from typing import Any
 
@@ -28,6 +29,9 @@ class OpenFiles:
         self._watch = EngineWatch.of(engine)
         self._seen: set[tuple[int, ...]] = set()
         event.listen(engine, "connect", self._on_connect)
+        if sys.version_info >= (3, 12):  # where autocommit=False keeps a transaction open
+            self._watch.driver_begins = True  # until a connection shows otherwise
+            event.listen(engine, "checkout", self._on_checkout)
 
     @staticmethod
     def of(engine: Engine) -> "OpenFiles":
@@ -42,6 +46,9 @@ class OpenFiles:
 
     def may_have_open(self, connection: Connection, file: tuple[int, ...]) -> bool:
         return len(self._seen) < 2 or _private.pooled(connection).info.get(_INFO_KEY) == file
+
+    def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
+        self._watch.driver_begins = entry.driver_connection.in_transaction
 
     def _on_connect(self, driver_connection: Any, entry: Any) -> None:
         with (

@@ -37,6 +37,16 @@ REGISTER = (
 )
 UNREGISTER = "DELETE FROM bloomguard_filters WHERE tag = :tag"
 
+# The tables that an update reaches through foreign keys, before our trigger runs.
+_CASCADES = """WITH RECURSIVE
+    links (parent, child) AS (
+        SELECT lower(k."table"), lower(t.name)
+        FROM main.sqlite_master t, pragma_foreign_key_list(t.name) k
+        WHERE t.type = 'table' AND k.on_update GLOB '[CS]*'),
+    reached (name) AS (
+        SELECT child FROM links WHERE parent = lower(?)
+        UNION SELECT child FROM links, reached WHERE parent = name)
+SELECT name FROM reached"""
 _KEEPS_ROW = re.compile(r"\braise\b[\s(]*(/\*.*?\*/\s*)?(ignore|fail)\b", re.I | re.DOTALL)
 _AFTER_WRITE = re.compile(r"\bafter\b(?!\s+delete\b)", re.I)
 
@@ -63,7 +73,9 @@ class Database:
     @contextlib.contextmanager
     def transaction(self, mode: str = "DEFERRED") -> Iterator[None]:
         if self.driver.in_transaction:
-            raise BloomguardError("the shared connection is in a transaction: end it first")
+            raise BloomguardError(
+                "the shared connection is in a transaction: end it, and do not use autocommit=False"
+            )
         self.rows(f"BEGIN {mode}")
         try:
             yield
@@ -167,12 +179,7 @@ def judge(db: Database, target: Target) -> tuple[str, ...]:
         raise target.refused(f"{target.table} is {what}, and triggers do not see its rows")
     if is_shadowed(db, target):
         raise target.refused("a temporary table has the same name")
-    children = db.rows(
-        "SELECT lower(t.name) FROM main.sqlite_master t, pragma_foreign_key_list(t.name) k "
-        """WHERE t.type = 'table' AND k."table" = ? COLLATE NOCASE AND k.on_update GLOB '[CS]*'""",
-        (target.table,),
-    )
-    cascades_to = {row[0] for row in children}
+    cascades_to = {row[0] for row in db.rows(_CASCADES, (target.table,))}
     for name, table, sql in _triggers_oldest_first(db):
         in_the_way = _runs_after_writes(target, name, table, sql) or table.lower() in cascades_to
         if in_the_way and _KEEPS_ROW.search(sql):

@@ -6,7 +6,7 @@ recognised raises NotUnderstood, and the database answers.
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sqlalchemy import (
@@ -60,7 +60,8 @@ class Equality:
     source: Any  # the table or alias: only columns of one source make up a composite key
     column: Column[Any]
     bind: BindParameter[Any]
-    part: int | None = None
+    condition: Any
+    part: int | None
 
 
 @dataclass(frozen=True)
@@ -216,7 +217,7 @@ def _equalities(condition: Any) -> Iterator[Equality]:
     parts = enumerate(left.clauses) if isinstance(left, Tuple) else [(None, left)]
     for part, side in parts:
         if (origin := _origin(side)) and (part is None or right.expanding):
-            yield Equality(*origin, right, part)
+            yield Equality(*origin, right, condition, part)
 
 
 def _carried_over(found: list[Equality], join: Join) -> Iterator[Equality]:
@@ -231,7 +232,7 @@ def _carried_over(found: list[Equality], join: Join) -> Iterator[Equality]:
             for equality in found if len(ends) == 2 else ():
                 for (source, column), other in (ends, ends[::-1]):
                     if source == equality.source and column.name == equality.column.name:
-                        yield Equality(*other, equality.bind, equality.part)
+                        yield replace(equality, source=other[0], column=other[1])
 
 
 def _origin(node: Any) -> tuple[Any, Column[Any]] | None:

@@ -45,6 +45,7 @@ class _Term:
     name: str
     bound_as: TypeEngine[Any]
     many: bool
+    condition: int
     part: int | None
 
 
@@ -83,7 +84,7 @@ class Lookup:
             if not isinstance(given, list | tuple):
                 return None
             columns.append([encode(v if term.part is None else v[term.part]) for v in given])
-        in_step = len(self.names) == 1  # one list of tuples, not a list for each column
+        in_step = len({term.condition for term in self._terms}) == 1  # one list of tuples
         count = len(columns[0]) if in_step else math.prod(map(len, columns))
         if not 0 < count <= _MOST_KEYS or any(None in column for column in columns):
             return None
@@ -137,6 +138,8 @@ class Planner:
         self, statement: Select[Any], parameters: Any
     ) -> tuple[Plan | NoPlan, Mapping[str, Any]]:
         """Raises if the parameters do not fit the statement."""
+        if parameters and not isinstance(parameters, Mapping):
+            raise TypeError("a list of parameter sets")
         if not parameters and (simple := _private.simple_key(statement)):
             shape, value = simple
             known = self._simple_plans.get(shape)
@@ -171,7 +174,7 @@ class Planner:
         for index, target in enumerate(self.targets):
             for equalities in _covering(target, analysis.equalities):
                 terms = [_term(equality, rendered) for equality in equalities]
-                alone = analysis.conditions == len({term.name for term in terms})
+                alone = analysis.conditions == len({term.condition for term in terms})
                 lookups.append(Lookup(index, terms, self._dialect, alone=alone))
         if not lookups:
             raise NotUnderstood("no_equality", "no guarded key is required to equal a bound value")
@@ -224,7 +227,13 @@ def _term(equality: Equality, rendered: _private.Rendered) -> _Term:
     bound_as = equality.bind.type
     if equality.part is not None and isinstance(bound_as, TupleType):
         bound_as = bound_as.types[equality.part]
-    return _Term(rendered.name_of(equality.bind), bound_as, equality.bind.expanding, equality.part)
+    return _Term(
+        rendered.name_of(equality.bind),
+        bound_as,
+        equality.bind.expanding,
+        id(equality.condition),
+        equality.part,
+    )
 
 
 def _is_count(value: Any) -> bool:

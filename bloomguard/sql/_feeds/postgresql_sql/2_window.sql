@@ -43,6 +43,7 @@ CREATE FUNCTION bloomguard.open_window(wanted bigint) RETURNS bigint
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     longest bigint := (SELECT last_value FROM bloomguard.longest_window);
+    trusted bigint := least(wanted, 25000);
     remaining bigint;
 BEGIN
     IF current_setting('transaction_read_only')::boolean OR NOT EXISTS (  -- as on a standby
@@ -51,16 +52,19 @@ BEGIN
     ) THEN
         RETURN 0;
     END IF;
-    PERFORM set_config('synchronous_commit', 'off', true);
+    -- A crash can lose an unflushed setval, so a window that might outlast one is flushed.
+    PERFORM set_config('synchronous_commit',
+        CASE WHEN wanted > trusted THEN 'local' ELSE 'off' END, true);
     BEGIN
         IF pg_try_advisory_xact_lock(1651273581, 0) THEN
             remaining := least(longest, greatest(wanted, bloomguard.quiet_left(), 0));
             PERFORM setval('bloomguard.quiet_until',
                 (date_part('epoch', clock_timestamp()) * 1e6)::bigint + remaining);
+            trusted := wanted;
         END IF;
         RAISE SQLSTATE 'BG000';  -- rolling the block back frees the lock and keeps the setval
     EXCEPTION WHEN SQLSTATE 'BG000' THEN
         remaining := bloomguard.quiet_left();
     END;
-    RETURN CASE WHEN remaining BETWEEN 0 AND longest THEN remaining ELSE 0 END;
+    RETURN CASE WHEN remaining BETWEEN 0 AND longest THEN least(remaining, trusted) ELSE 0 END;
 END $$;

@@ -80,8 +80,9 @@ BEGIN
         SELECT token INTO epoch FROM bloomguard.epoch WHERE only_row;
     END IF;
     SELECT r.xmin AS generation, r.column_names, c.oid AS relation,
-           EXISTS (SELECT FROM pg_class o WHERE o.relname = c.relname AND o.oid <> c.oid)
-               AS namesakes,
+           EXISTS (SELECT FROM pg_class o WHERE o.relname = c.relname AND o.oid <> c.oid
+               AND o.relnamespace::regnamespace::text NOT IN ('information_schema', 'bloomguard')
+           ) AS namesakes,
            (SELECT last_value FROM bloomguard.commits) AS commits,
            (SELECT oid FROM pg_database WHERE datname = current_database()) AS database
     INTO f FROM bloomguard.filters r
