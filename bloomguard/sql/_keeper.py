@@ -1,13 +1,10 @@
-"""Owns a guard's filters: their background thread, their explicit operations, fork and exit."""
+"""Owns a guard's filters, and decides when each is polled, mended, rebuilt or saved."""
 
-import atexit
+import asyncio
 import contextlib
 import functools
 import itertools
-import os
-import threading
 import time
-import weakref
 from collections.abc import Iterator
 
 from sqlalchemy import Connection, Engine
@@ -15,6 +12,8 @@ from sqlalchemy import Connection, Engine
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard._policy import Policy
 from bloomguard._reports import FilterStats, Progress, VerifyReport
+from bloomguard.sql import _private
+from bloomguard.sql._background import PATIENCE, BackgroundThread, followers
 from bloomguard.sql._connections import Connections
 from bloomguard.sql._feeds import feed_class
 from bloomguard.sql._feeds.base import NotInstalled, Replica
@@ -26,14 +25,10 @@ from bloomguard.sql._verify import verify_filter
 from bloomguard.sql._watch import EngineWatch
 
 _TICK = 1.0  # seconds between the background thread's own polls
-_PATIENCE = 5.0  # for the background thread to finish its step
 
 
 class Keeper:
     """Its methods block. Those that use the database must be called through `connections.run`."""
-
-    _thread: threading.Thread | None
-    _wake: threading.Event
 
     def __init__(
         self,
@@ -62,12 +57,12 @@ class Keeper:
         )
         self.enabled = True
         self.closed = False
-        self.resting = False  # there has been no lookup since the engine was disposed
+        self.resting = False  # no lookup since the engine was disposed or the guard uninstalled
         self._quiet_window = quiet_window
         self._background = background
-        self._start_afresh()
-        self.watch.on_dispose[self] = Keeper._rest
-        _keepers.add(self)
+        self._thread = BackgroundThread(self._background_step)
+        self.watch.on_dispose[self] = Keeper._after_dispose
+        followers.add(self)
 
     def install(self, allow_publication: bool) -> None:
         policy = self.upkeep.policy
@@ -81,11 +76,13 @@ class Keeper:
                     or (replica.bloom.error_rate != policy.error_rate and not policy.memory_limit)
                 ):
                     self.upkeep.rebuild(connection, slot, None)
+        self.resting = False
         self.start()
 
     def uninstall(self) -> None:
         with self._job() as connection:
             self.feed.uninstall(connection, list(self.slots))
+            self.resting = True
             for slot in self.slots.values():
                 slot.replica, slot.trouble = None, "it was uninstalled: call guard.install()"
 
@@ -132,16 +129,11 @@ class Keeper:
                 return replica
             if attempt and (slot.error or self.connections.borrowed or time.monotonic() > deadline):
                 break
-            if self._thread is None:
-                self.tend_here(slot)
+            if not self._thread.is_running:
+                self._tend(slot)
             if attempt:
                 time.sleep(0.01)
         return None
-
-    def tend_here(self, slot: Slot) -> None:
-        with self.upkeep.turn(wait=0) as ours:
-            if ours:
-                self.upkeep.tend(slot, improve=self._background)
 
     def stats(self) -> dict[str, FilterStats]:
         return {
@@ -149,35 +141,30 @@ class Keeper:
             for target, slot in self.slots.items()
         }
 
+    def check_open(self) -> None:
+        if self.closed:
+            raise BloomguardError("the guard is closed: make a new one")
+
     def start(self) -> None:
         """Start the background thread, if this guard has one and this process does not yet."""
         wanted = self._background and not self.connections.borrowed and not self.closed
-        if self._thread is None and wanted and self.connections.can_open:
-            self._thread = threading.Thread(
-                target=_work_in_background,
-                args=[weakref.ref(self), self._wake],
-                name="bloomguard-upkeep",
-                daemon=True,
-            )
-            with contextlib.suppress(RuntimeError):  # a race to start it, or the process is exiting
-                self._thread.start()
+        if wanted and self.connections.can_open:
+            self._thread.start()
 
     def call_for_repair(self) -> None:
         self.start()
-        self._wake.set()
+        self._thread.wake()
 
     def repair_borrowed(self, slot: Slot) -> None:
         """No other thread can use a borrowed connection, so its lookups do the upkeep."""
         if self._background and self.upkeep.is_needed(slot):
-            self.tend_here(slot)
+            self._tend(slot)
 
     def close(self, *, save: bool = True) -> None:
         if self.closed:
             return
         self.closed = self.upkeep.interrupt = True
-        self._wake.set()
-        if self._thread and self._thread.is_alive():
-            self._thread.join(_PATIENCE)
+        self._thread.stop()
         with self.prover.lock:
             self.prover.hang_up()
         for slot in self.slots.values():
@@ -185,105 +172,66 @@ class Keeper:
                 self.upkeep.save(slot)
             slot.replica = None
 
+    def before_fork(self, undo_in_parent: contextlib.ExitStack) -> None:
+        """A child must inherit no held lock, and no open SQLite connection."""
+        if self._pause(undo_in_parent) and not self.feed.polls_block:
+            self.prover.hang_up()
+
+    def after_fork_in_child(self) -> None:
+        self.connections.abandon()
+        self.upkeep.start_afresh()
+        self.prover.start_afresh()
+        self._thread = BackgroundThread(self._background_step)
+
+    def at_exit(self) -> None:
+        if not self.feed.writes_in_background:  # otherwise there is nothing to save
+            self.close()
+
+    def _after_dispose(self) -> None:
+        """The application has no connection now, so have none either: it may replace the file."""
+        if _private.is_in_greenlet():
+            return _private.wait_in_greenlet(asyncio.to_thread(self._after_dispose))
+        with contextlib.ExitStack() as undo:
+            if self._pause(undo):
+                self.resting = True
+                self.prover.hang_up()
+
+    def _pause(self, undo: contextlib.ExitStack) -> bool:
+        """Stop polls and background work until `undo` is closed. False if they do not stop."""
+        self.upkeep.interrupt = True
+        undo.callback(lambda: setattr(self.upkeep, "interrupt", self.closed))
+        for lock in (self._thread.stepping, self.prover.lock):
+            if not lock.acquire(timeout=PATIENCE):
+                return False
+            undo.callback(lock.release)
+        return True
+
+    def _background_step(self) -> float:
+        due = _TICK
+        for slot in self.slots.values():
+            if self.upkeep.interrupt or self.resting:
+                break
+            if (replica := slot.replica) and not replica.behind:
+                self._poll(slot, replica)
+            if self.upkeep.is_needed(slot):
+                self.connections.run(functools.partial(self._tend, slot))
+            if not slot.is_answering:
+                due = min(due, max(slot.repairs.remaining(), 0.02))
+        return due
+
+    def _tend(self, slot: Slot) -> None:
+        with self.upkeep.turn(wait=0) as ours:
+            if ours:
+                self.upkeep.tend(slot, improve=self._background)
+
     def _poll(self, slot: Slot, replica: Replica) -> str | None:
         if not self.connections.borrowed:
             return self.prover.poll(slot, replica, None)
         with self.connections.open() as connection:
             return self.prover.poll(slot, replica, connection)
 
-    def _background_step(self) -> float:
-        """Returns the seconds until the next step is due."""
-        due = _TICK
-        with self._stepping:
-            for slot in self.slots.values():
-                if self.upkeep.interrupt or self.resting:
-                    break
-                replica = slot.replica
-                if replica and not replica.behind:
-                    self.prover.poll(slot, replica, None)
-                self.connections.run(functools.partial(self.tend_here, slot))
-                if slot.replica is None or slot.replica.behind:
-                    due = min(due, max(slot.repairs.remaining(), 0.02))
-        return due
-
     @contextlib.contextmanager
     def _job(self) -> Iterator[Connection]:
         self.check_open()
         with self.upkeep.turn(), self.connections.open() as connection:
             yield connection
-
-    def check_open(self) -> None:
-        if self.closed:
-            raise BloomguardError("the guard is closed: make a new one")
-
-    def _start_afresh(self) -> None:
-        self._thread = None
-        self._wake = threading.Event()
-        self._stepping = threading.Lock()
-
-    def _pause(self, undo: contextlib.ExitStack) -> bool:
-        """Stop polls and background work until `undo` is closed. False if they do not stop."""
-        self.upkeep.interrupt = True
-        undo.callback(lambda: setattr(self.upkeep, "interrupt", self.closed))
-        for lock in (self._stepping, self.prover.lock):
-            if not lock.acquire(timeout=_PATIENCE):
-                return False
-            undo.callback(lock.release)
-        return True
-
-    def _rest(self) -> None:
-        """After engine.dispose(), have no connection either: the database may be replaced next."""
-        with contextlib.ExitStack() as undo:
-            if self._pause(undo):
-                self.resting = True
-                self.prover.hang_up()
-
-    def _before_fork(self, undo: contextlib.ExitStack) -> None:
-        """A child must inherit no held lock, and no open SQLite connection."""
-        if self._pause(undo) and not self.feed.polls_block:
-            self.prover.hang_up()
-
-    def _after_fork_in_child(self) -> None:
-        self.connections.abandon()
-        self.upkeep.start_afresh()
-        self.prover.start_afresh()
-        self._start_afresh()
-
-
-def _work_in_background(reference: "weakref.ref[Keeper]", wake: threading.Event) -> None:
-    while (keeper := reference()) and not keeper.closed:
-        due = keeper._background_step()
-        del keeper  # so that a forgotten guard can be collected
-        if wake.wait(due):
-            time.sleep(0.01)  # lookups may call without a pause
-        wake.clear()
-
-
-_keepers: weakref.WeakSet[Keeper] = weakref.WeakSet()
-_forking = threading.local()
-
-
-def _before_fork() -> None:
-    _forking.undo = contextlib.ExitStack()
-    for keeper in list(_keepers):
-        keeper._before_fork(_forking.undo)
-
-
-def _after_fork_in_child() -> None:
-    for keeper in list(_keepers):
-        keeper._after_fork_in_child()
-
-
-@atexit.register
-def _close_at_exit() -> None:
-    for keeper in list(_keepers):
-        if not keeper.feed.polls_block:  # the others have nothing to save
-            keeper.close()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_before_fork,
-        after_in_parent=lambda: _forking.undo.close(),
-        after_in_child=_after_fork_in_child,
-    )

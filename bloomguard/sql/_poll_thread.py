@@ -11,15 +11,15 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 from bloomguard.sql import _private
-from bloomguard.sql._connections import Connections
+from bloomguard.sql._feeds.base import Feed
+from bloomguard.sql._own_line import OwnLine
 
 POLL_TIMEOUT = 0.25
 _GIVE_UP_ON_THREAD = 10.0  # its socket may take many minutes to notice that the server is gone
 
-Poll = Callable[[Any], str | None]  # takes the line, and returns a reason for doubt
+Poll = Callable[[OwnLine], str | None]  # returns a reason for doubt
 
 
 class _Request:
@@ -31,12 +31,12 @@ class _Request:
 
 
 class _Worker:
-    def __init__(self, connections: Connections, line: Any) -> None:
+    def __init__(self, feed: Feed) -> None:
         self.requests: queue.SimpleQueue[_Request | None] = queue.SimpleQueue()
         self.busy_since: float | None = None
-        self._line = line
+        self._line = OwnLine(feed)
         self.thread = threading.Thread(
-            target=connections.run, args=[self._serve], name="bloomguard-poll", daemon=True
+            target=feed.connections.run, args=[self._serve], name="bloomguard-poll", daemon=True
         )
         self.thread.start()
 
@@ -61,9 +61,8 @@ class _Worker:
 
 
 class PollThread:
-    def __init__(self, connections: Connections, new_line: Callable[[], Any]) -> None:
-        self._connections = connections
-        self._new_line = new_line
+    def __init__(self, feed: Feed) -> None:
+        self._feed = feed
         self._worker: _Worker | None = None
         self._starting = threading.Lock()
 
@@ -96,7 +95,7 @@ class PollThread:
     def _start(self) -> _Worker:
         with self._starting:
             if self._worker is None:
-                self._worker = _Worker(self._connections, self._new_line())
+                self._worker = _Worker(self._feed)
                 weakref.finalize(self, self._worker.requests.put, None).atexit = False
             return self._worker
 

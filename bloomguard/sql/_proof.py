@@ -7,7 +7,6 @@ are waiting out its quiet window. The caller must probe the filter *after* that.
 What the caller's own transaction can see is judged in _session_doubts.py.
 """
 
-import contextlib
 import threading
 import time
 from collections.abc import Callable
@@ -16,43 +15,13 @@ from sqlalchemy import Connection
 
 from bloomguard._policy import Backoff
 from bloomguard.sql._feeds.base import Behind, Busy, Feed, Line, Lost, Reconnect, Replica
-from bloomguard.sql._feeds.postgresql_poll import Rate
+from bloomguard.sql._own_line import OwnLine
 from bloomguard.sql._poll_thread import POLL_TIMEOUT, PollThread
+from bloomguard.sql._rate import Rate
 from bloomguard.sql._slot import Slot, describe
 from bloomguard.sql._watch import EngineWatch
 
 _MISSES_WORTH_A_WINDOW = 3
-
-
-class OwnLine:
-    """The guard's connection for polls: opened on demand, and again after a failure."""
-
-    def __init__(self, feed: Feed) -> None:
-        self._feed = feed
-        self._line: Line | None = None
-        self._closing = contextlib.ExitStack()
-
-    def poll(self, replica: Replica, window: float) -> float:
-        try:
-            if self._line:
-                try:
-                    return self._line.poll(replica, window)
-                except (Lost, Behind, Busy):
-                    raise
-                except Exception:  # as when the server has closed an idle connection
-                    self.close()
-            connection = self._closing.enter_context(self._feed.connections.open())
-            self._line = self._feed.line(connection)
-            return self._line.poll(replica, window)
-        except (Lost, Behind, Busy):
-            raise
-        except BaseException:
-            self.close()
-            raise
-
-    def close(self) -> None:
-        self._line = None
-        self._closing.close()
 
 
 class Prover:
@@ -83,7 +52,7 @@ class Prover:
         """Also after a fork, which leaves locks held and threads gone."""
         self.lock = threading.Lock()
         self._line = OwnLine(self._feed)
-        self._thread = PollThread(self._feed.connections, lambda: OwnLine(self._feed))
+        self._thread = PollThread(self._feed)
 
     def doubt(self, slot: Slot, replica: Replica, borrowed: Connection | None) -> str | None:
         """For a lookup. `borrowed` is the session's connection, where we can have no other."""

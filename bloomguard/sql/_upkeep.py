@@ -18,7 +18,7 @@ _REBUILD_PATIENCE = 20  # attempts that DDL or another process's rebuild may spo
 
 
 class Interrupted(Exception):
-    """The process is forking, or the guard is closing."""
+    """The process is forking, the engine was disposed, or the guard is closing."""
 
 
 class Upkeep:

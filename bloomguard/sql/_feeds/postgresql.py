@@ -38,9 +38,9 @@ from bloomguard.sql._feeds.postgresql_poll import (
     Cursor,
     Habits,
     PostgresLine,
-    Rate,
     check_for_gap,
 )
+from bloomguard.sql._rate import Rate
 from bloomguard.sql._target import Target, quote
 
 _NOT_ALLOWED = "42501"

@@ -1,7 +1,5 @@
 """Polling PostgreSQL, and deciding when a quiet window is fair to its writers."""
 
-import math
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +8,7 @@ from sqlalchemy import Connection
 from bloomguard.sql import _private
 from bloomguard.sql._feeds.base import POLL_LIMIT, Behind, Line, Lost, Reconnect, Replica
 from bloomguard.sql._feeds.postgresql_schema import sqlstate
+from bloomguard.sql._rate import Rate
 
 MOST_COMMITS_A_SECOND = 10
 _TRUSTED_SHARE = 0.9  # of a window: the two clocks need not run at the same speed
@@ -45,25 +44,6 @@ def _what_changed(before: str, now: str | None) -> str:
 def check_for_gap(keys: Any) -> None:
     if None in keys:
         raise Lost("its log grew too long and was dropped")
-
-
-class Rate:
-    """Events a second over the recent past, from readings of a counter."""
-
-    def __init__(self, memory: float) -> None:
-        self.per_second = 0.0
-        self._memory = memory
-        self._last: tuple[int, float] | None = None
-
-    def read(self, counter: int) -> float:
-        now = time.monotonic()
-        count, then = self._last or (counter, now)
-        if now > then:
-            kept = math.exp((then - now) / self._memory)
-            recent = max(0, counter - count) / (now - then)
-            self.per_second = self.per_second * kept + recent * (1 - kept)
-        self._last = counter, now
-        return self.per_second
 
 
 @dataclass

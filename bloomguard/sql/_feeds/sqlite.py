@@ -1,20 +1,11 @@
-"""SQLite's change feed.
-
-Invariant: a replica holds every key logged up to its cursor, and the log has missed nothing
-as long as the file and its schema cookie are the ones in the cursor. Any DDL moves the cookie,
-so a trigger that was gone for a moment is noticed.
-
-A cursor names a log row by its id and a random nonce. If that row is gone or different, the log
-was emptied, trimmed or restored, and the replica is lost. The newest row is never deleted.
-"""
+"""SQLite's change feed. Its invariant is in sqlite_poll.py."""
 
 import contextlib
 import hashlib
 import json
-import os
 import sqlite3
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import Connection, Engine
 
@@ -24,16 +15,11 @@ from bloomguard.sql._connections import Connections
 from bloomguard.sql._feeds import sqlite_scan
 from bloomguard.sql._feeds import sqlite_schema as schema
 from bloomguard.sql._feeds.base import (
-    CHUNK,
-    POLL_LIMIT,
-    Behind,
-    Busy,
     Feed,
     Keys,
     Line,
     Lost,
     NotInstalled,
-    Reconnect,
     Replica,
     Report,
     check_version,
@@ -41,15 +27,9 @@ from bloomguard.sql._feeds.base import (
     read_snapshot,
 )
 from bloomguard.sql._feeds.sqlite_files import OpenFiles, identity
+from bloomguard.sql._feeds.sqlite_poll import BorrowedLine, Cursor, FileLine, read_log
 from bloomguard.sql._feeds.sqlite_schema import Database
 from bloomguard.sql._target import Target, quote
-
-
-class Cursor(NamedTuple):
-    file: tuple[int, ...]
-    cookie: int
-    row: int
-    nonce: int
 
 
 class SQLiteFeed(Feed):
@@ -140,7 +120,7 @@ class SQLiteFeed(Feed):
 
     def catch_up(self, connection: Connection, replica: Replica) -> None:
         db = self._database(connection)
-        if identity(_path(db)) != replica.cursor.file:
+        if identity(db.path()) != replica.cursor.file:
             raise Lost("the database file was replaced")
         read_log(db, replica)
 
@@ -168,8 +148,8 @@ class SQLiteFeed(Feed):
 
     def line(self, connection: Connection) -> Line:
         if self.connections.borrowed:
-            return _BorrowedLine(Database(connection))
-        return _FileLine(self._database(connection))
+            return BorrowedLine(Database(connection))
+        return FileLine(self._database(connection))
 
     def key_sql(self, replica: Replica) -> str:
         return schema.key_sql(replica.target, quote(replica.target.table))
@@ -196,7 +176,7 @@ class SQLiteFeed(Feed):
                     "under locking_mode = EXCLUSIVE the guard's own connection would lock the "
                     "application out: use poolclass=StaticPool, so that the guard shares its one"
                 )
-            self.connections.path = _path(db)
+            self.connections.path = db.path()
             self._files.note(identity(self.connections.path))
             if getattr(db.driver, "autocommit", None) is False:  # Python 3.12's always-open mode
                 db.driver.autocommit = True
@@ -212,7 +192,7 @@ class SQLiteFeed(Feed):
         last = () if problem else db.rows(f"SELECT id, nonce FROM {log} ORDER BY id DESC LIMIT 1")
         if not last:
             raise target.refused(f"{problem or 'its log was emptied'}. Call guard.install() again")
-        file = identity(_path(db))
+        file = identity(db.path())
         return kinds, Cursor(file, db.value("PRAGMA schema_version"), *last[0])
 
     def _is_registered(self, db: Database, target: Target) -> bool:
@@ -246,90 +226,6 @@ class SQLiteFeed(Feed):
                 )
 
 
-def read_log(
-    db: Database, replica: Replica, limit: int | None = None, *, committed: bool = False
-) -> None:
-    """Add the keys after the cursor, and move it unless they could still be rolled back."""
-    cursor: Cursor = replica.cursor
-    sql = f"SELECT id, nonce, key FROM {schema.log_of(replica.target)} WHERE id >= ? ORDER BY id"
-    step = limit or CHUNK
-    while True:
-        try:
-            rows = db.rows(f"{sql} LIMIT {step}", (cursor.row,))
-        except sqlite3.OperationalError as error:
-            if "no such table" not in str(error):
-                raise
-            rows = []
-        if (cookie := db.value("PRAGMA schema_version")) != cursor.cookie:
-            if not _only_our_ddl(db, replica.target, cursor.cookie, cookie):
-                raise Lost("the schema has changed")
-            cursor = cursor._replace(cookie=cookie)
-        if not rows or (rows[0][0], rows[0][1]) != (cursor.row, cursor.nonce):
-            raise Lost("its log was emptied, trimmed or restored")
-        keys = [row[2] for row in rows[1:] if row[2] is not None]
-        cursor = Cursor(cursor.file, cursor.cookie, rows[-1][0], rows[-1][1])
-        if committed or not db.driver.in_transaction:
-            replica.add_logged(keys)
-            replica.cursor = cursor
-        else:
-            replica.bloom.update(keys)
-        if len(rows) < step:
-            return
-        if limit:
-            raise Behind
-
-
-def _only_our_ddl(db: Database, target: Target, since: int, now: int) -> bool:
-    """Installing another filter moves `last_cookie` along with the cookie; nothing else does."""
-    sql = "SELECT 1 FROM bloomguard_filters WHERE tag = ? AND first_cookie <= ? AND last_cookie = ?"
-    registered = db.has_table("bloomguard_filters")
-    return registered and since < now and bool(db.rows(sql, (schema.tag_of(target), since, now)))
-
-
-class _BorrowedLine(Line):
-    """On the application's connection, whose own commits `data_version` ignores."""
-
-    def __init__(self, db: Database) -> None:
-        self._db = db
-
-    def poll(self, replica: Replica, window: float) -> float:
-        read_log(self._db, replica, POLL_LIMIT)
-        return 0.0
-
-
-class _FileLine(Line):
-    def __init__(self, db: Database) -> None:
-        self._db = db
-        self._path = os.fsencode(_path(db))
-        db.rows("PRAGMA busy_timeout = 0")
-        self._file = identity(self._path)
-        self._last: tuple[int, ...] = ()  # the data version, then the file's status
-        self._read_since: set[Cursor] = set()  # cursors known to be at their log's end
-
-    def poll(self, replica: Replica, window: float) -> float:
-        try:
-            version = self._db.rows("PRAGMA data_version")[0][0]
-            status = os.stat(self._path)
-            now = (version, status.st_ctime_ns, status.st_ino, status.st_dev)
-            if now != self._last:
-                unnoticed = self._last and version == self._last[0]  # SQLite's cache may be stale
-                if unnoticed or (status.st_dev, status.st_ino) != self._file:
-                    raise Reconnect
-                self._last = now
-                self._read_since.clear()
-            if replica.cursor not in self._read_since:
-                if replica.cursor.file != self._file:
-                    self._file = self._last = ()  # perhaps as this line was opening
-                    raise Lost("the database file was replaced")
-                read_log(self._db, replica, POLL_LIMIT)
-                self._read_since.add(replica.cursor)
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY:
-                raise Busy from None
-            raise
-        return 0.0
-
-
 def _store(db: Database, replica: Replica) -> None:
     data = replica.bloom.to_bytes()
     _, cookie, *place = replica.cursor
@@ -347,7 +243,3 @@ def _digest(data: bytes, *position: int) -> bytes:
     digest = hashlib.sha256(repr(position).encode())
     digest.update(data)
     return digest.digest()
-
-
-def _path(db: Database) -> str:
-    return str(db.rows("PRAGMA database_list")[0][2])

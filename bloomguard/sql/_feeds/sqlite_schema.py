@@ -67,6 +67,10 @@ class Database:
         rows = self.rows(sql, parameters)
         return rows[0][0] if rows else None
 
+    def path(self) -> str:
+        """Empty for a database in memory."""
+        return str(self.rows("PRAGMA database_list")[0][2])
+
     def has_table(self, name: str) -> bool:
         return bool(self.rows("SELECT 1 FROM main.sqlite_master WHERE name = ?", (name,)))
 
