@@ -1,36 +1,48 @@
 """Prints the tables of docs/performance.md: python -m benchmarks [PART...]"""
 
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks import filters, lmdb_store, miss_share, sql_store, web
 from benchmarks.harness import duration, print_ratios, print_table
 from bloomguard import KERNEL
 
-PARTS = ["filters", "lmdb", "sqlite", "postgresql", "web"]
+SQL = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
+PARTS = ["filters", "lmdb", *SQL, "web"]
+
+
+def run(part):
+    """Prints a part's ratios. Returns its speed-ups by share of misses, and its scaling rows."""
+    if part == "lmdb":
+        print_ratios(lmdb_store.rows())
+        curve = lmdb_store.by_miss_share(miss_share.SHARES)
+        return {"LMDB txn.get": curve}, list(lmdb_store.scaling())
+    if part in SQL:
+        with sql_store.database(SQL[part]) as database:
+            curve = database.by_miss_share(miss_share.SHARES)
+            print_ratios(database.rows())
+            return {f"{SQL[part]} session.get": curve}, list(database.scaling())
+    if part == "filters":
+        print_ratios(filters.rows())
+    else:
+        print_ratios([sql_store.writer_under_flood()])
+        print_table(web.HEADER, web.table_rows())
+    return {}, []
 
 
 def main(parts):
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"unknown part {unknown.pop()}: choose from {' '.join(PARTS)}")
-    print(f"bloomguard on the {KERNEL} kernel")
+    print(f"bloomguard on the {KERNEL} kernel", flush=True)
     curves, scaling = {}, []
-    if "filters" in parts:
-        print_ratios(filters.rows())
-    if "lmdb" in parts:
-        print_ratios(lmdb_store.rows())
-        curves["LMDB txn.get"] = lmdb_store.by_miss_share(miss_share.SHARES)
-        scaling += lmdb_store.scaling()
-    for name in ("SQLite", "PostgreSQL"):
-        if name.lower() in parts:
-            with sql_store.database(name) as database:
-                curves[f"{name} session.get"] = database.by_miss_share(miss_share.SHARES)
-                print_ratios(database.rows())
-                scaling += database.scaling()
-    if "postgresql" in parts:
-        print_ratios([sql_store.writer_under_flood()])
-    if "web" in parts:
-        print_table(web.HEADER, web.table_rows())
+    for part in parts:
+        # A new process each, or one part's freed memory would scatter the next part's keys.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
+            curve, rows = process.submit(run, part).result()
+        curves |= curve
+        scaling += rows
     if curves:
         miss_share.report(curves, Path("build/miss-share.png"))
         rows = (

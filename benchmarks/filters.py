@@ -32,6 +32,14 @@ def count_found(bloom, keys):
     return found
 
 
+def count_missed(bloom, keys):
+    missed = 0
+    for key in keys:
+        if key not in bloom:
+            missed += 1
+    return missed
+
+
 def add_each(bloom, keys):
     for key in keys:
         bloom.add(key)
@@ -47,23 +55,26 @@ def update(bloom, keys):
 def compare(size, names, goal, rounds):
     keys, absent = make_keys(size, 1), make_keys(1_000_000, 2)
     present = keys[:1_000_000]
+    fill_rounds = max(3, rounds * len(present) // size)
     filters = {}
 
     def renew(name):
         filters[name] = MAKERS[name](size)
 
-    def measure(work, function, probes, **options):
+    def measure(work, function, probes, rounds=rounds, **options):
         sides = {name: lambda name=name: function(filters[name], probes) for name in names}
         times = race(sides, per=len(probes), rounds=rounds, **options)
         for peer in names[1:]:
             label = f"{work}, {size // 10**6}M keys"
-            yield Row(label, times["bloomguard"], peer, times[peer], peer == "abloom" and goal)
+            yield Row(label, times["bloomguard"], peer, times[peer], goal)
 
-    yield from measure("`add`", add_each, keys, prepare=renew)
-    yield from measure("`update`", update, keys, prepare=renew)
-    yield from measure("`in`, present", count_found, present)
+    yield from measure("`add`", add_each, keys, fill_rounds, prepare=renew)
+    yield from measure("`update`", update, keys, fill_rounds, prepare=renew)
+    yield from measure("`in`, present", count_missed, present)
     # Each filter has its own false positives, so these answers are held to the rate instead.
     yield from measure("`in`, absent", count_found, absent, same_answers=False)
+    if "abloom" not in names:
+        return
     ours, theirs = filters["bloomguard"], filters["abloom"]
     assert count_found(ours, absent) == sum(ours.contains_many(absent)) < 1.1 * RATE * len(absent)
     sides = {"ours": lambda: ours.contains_many(absent), "in": lambda: count_found(theirs, absent)}
@@ -74,8 +85,9 @@ def compare(size, names, goal, rounds):
 
 
 def rows():
-    yield from compare(1_000_000, list(MAKERS), goal=1.15, rounds=9)
-    yield from compare(30_000_000, ["bloomguard", "abloom"], goal=1, rounds=5)
+    yield from compare(1_000_000, ["bloomguard", "abloom"], goal=1.15, rounds=31)
+    yield from compare(1_000_000, ["bloomguard", "rbloom", "fastbloom-rs"], goal=None, rounds=3)
+    yield from compare(30_000_000, ["bloomguard", "abloom"], goal=1, rounds=31)
 
 
 if __name__ == "__main__":

@@ -20,12 +20,12 @@ def race(sides, *, per, rounds=9, prepare=None, same_answers=True):
     every call. The sides' return values must be equal.
     """
     times = {name: [] for name in sides}
+    gc.collect()
     for round_number in range(rounds):
         answers = []
         for name in list(sides)[:: -1 if round_number % 2 else 1]:
             if prepare:
                 prepare(name)
-            gc.collect()
             started = time.perf_counter()
             answers.append(sides[name]())
             times[name].append(time.perf_counter() - started)

@@ -131,7 +131,7 @@ class Database:
 
         guarded, plain = self.factories.values()
         sides = {"guarded": lambda: run(guarded, User), "plain": lambda: run(plain, Twin)}
-        times = race(sides, per=rows_a_commit * commits, rounds=15 if rows_a_commit == 1 else 3)
+        times = race(sides, per=rows_a_commit * commits, rounds=75 if rows_a_commit == 1 else 3)
         return times["guarded"], times["plain"]
 
     def rows(self):
@@ -139,21 +139,21 @@ class Database:
             return Row(f"{self.name} {work}", times[0], beside, times[1], **goal)
 
         goals = (8, 2) if self.name == "SQLite" else (40, 7)
-        absent, present = numbers(10_000, 1), numbers(500, 0)
+        absent, present = numbers(5000, 1), numbers(100, 0)
         for label, look_up, goal in zip(
             ["`session.get`", "`select`"], [get, by_email], goals, strict=True
         ):
-            yield row(f"{label}, absent", self.lookups(look_up, absent, rounds=5), faster=goal)
-            yield row(f"{label}, present", self.lookups(look_up, present, rounds=41), slower=1.1)
-            times = self.lookups(look_up, present, Twin, rounds=41)
+            yield row(f"{label}, absent", self.lookups(look_up, absent, rounds=11), faster=goal)
+            yield row(f"{label}, present", self.lookups(look_up, present, rounds=201), slower=1.1)
+            times = self.lookups(look_up, present, Twin, rounds=201)
             yield row(f"{label}, unguarded table", times, slower=1.1)
         stray_goal = 1.3 if self.name == "PostgreSQL" else None
         yield row("one stray miss in a new session", self.stray_misses(), faster=stray_goal)
-        yield row("insert and commit", self.inserts(1, 100), "no triggers", slower=1.3)
+        yield row("insert and commit", self.inserts(1, 20), "no triggers", slower=1.3)
         yield row("bulk load, a row", self.inserts(20_000, 1), "no triggers")
 
     def by_miss_share(self, shares):
-        times = (self.lookups(get, numbers(2000, share), rounds=5) for share in shares)
+        times = (self.lookups(get, numbers(1000, share), rounds=11) for share in shares)
         return [plain / guarded for guarded, plain in times]
 
     def scaling(self):

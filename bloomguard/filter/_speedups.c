@@ -108,6 +108,26 @@ static int kernel_contains(Kernel *self, PyObject *key)
     return filter_may_contain(&self->filter, hash);
 }
 
+#ifdef __x86_64__
+#include <immintrin.h>
+
+/* All probes at once. With fewer instructions, the next lookup's cache miss overlaps this one's. */
+__attribute__((target("avx512f,bmi2"))) static int kernel_contains_avx512(Kernel *self, PyObject *key)
+{
+    Hash hash;
+    if (check_ready(self) < 0 || hash_key(&self->filter, key, &hash) < 0)
+        return -1;
+    if (__builtin_expect(self->filter.probes > PROBES_PER_WORD, 0))
+        return filter_may_contain(&self->filter, hash);
+    __m512i shifts = _mm512_setr_epi64(0, 9, 18, 27, 36, 45, 54, 63);
+    __m512i bits = _mm512_srlv_epi64(_mm512_set1_epi64(hash.second), shifts);
+    __m512i block = _mm512_loadu_si512(block_of(&self->filter, hash));
+    __m512i words = _mm512_permutexvar_epi64(_mm512_srli_epi64(bits, 6), block);
+    __m512i wanted = _mm512_rolv_epi64(_mm512_set1_epi64(1), bits);
+    return !_mm512_mask_testn_epi64_mask((1u << self->filter.probes) - 1, words, wanted);
+}
+#endif
+
 static PyObject *kernel_add(Kernel *self, PyObject *key)
 {
     Hash hash;
@@ -269,6 +289,10 @@ static struct PyModuleDef speedups = {
 
 PyMODINIT_FUNC PyInit__speedups(void)
 {
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("bmi2"))
+        KernelType.tp_as_sequence->sq_contains = (objobjproc)kernel_contains_avx512;
+#endif
     PyObject *keys = PyImport_ImportModule("bloomguard.filter._keys");
     if (!keys)
         return NULL;

@@ -19,6 +19,8 @@
 #define BYTES_SALT 0x42595445u
 #define INT_SALT 0x494E5447u
 
+typedef uint64_t __attribute__((aligned(1), may_alias)) Word;
+
 typedef struct {
     uint8_t *bits;
     uint64_t blocks;
@@ -126,8 +128,8 @@ INLINE int filter_may_contain(const Filter *filter, Hash hash)
 /* Not atomic: threads must hold the GIL, and processes that share the bits a lock. */
 INLINE void filter_add(const Filter *filter, Hash hash)
 {
-    uint8_t *block = block_of(filter, hash);
-    FOR_EACH_PROBE(filter, hash, bit, block[bit / 8] |= (uint8_t)(1u << bit % 8));
+    Word *block = (Word *)block_of(filter, hash);
+    FOR_EACH_PROBE(filter, hash, bit, block[bit / 64] |= (uint64_t)1 << bit % 64);
 }
 
 #endif
