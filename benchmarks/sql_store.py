@@ -131,7 +131,7 @@ class Database:
 
         guarded, plain = self.factories.values()
         sides = {"guarded": lambda: run(guarded, User), "plain": lambda: run(plain, Twin)}
-        times = race(sides, per=rows_a_commit * commits, rounds=75 if rows_a_commit == 1 else 3)
+        times = race(sides, per=rows_a_commit * commits, rounds=75 if rows_a_commit == 1 else 9)
         return times["guarded"], times["plain"]
 
     def rows(self):

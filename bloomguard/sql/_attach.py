@@ -28,7 +28,7 @@ class Attachment:
         event.listen(cls, "do_orm_execute", self._on_execute)
         if _private.EXECUTE not in vars(cls):  # so never on SQLAlchemy's own class
             cls._bloomguard_judged = False  # on a session: the next statement is a judged get's
-            setattr(cls, _private.EXECUTE, _private.execute_shortcut(cls, self._unless_judged))
+            setattr(cls, _private.EXECUTE, _private.execute_shortcut(cls, self._decide))
             if "get" not in vars(cls):
                 cls.get = _get_shortcut(cls, self)
 
@@ -47,18 +47,16 @@ class Attachment:
         decision(result)
         return result
 
-    def _unless_judged(self, session: Any, statement: Any, *call: Any) -> Any:
-        if session._bloomguard_judged:
+    def _decide(self, session: Any, statement: Any, params: Any, options: Any, binds: Any) -> Any:
+        if getattr(session, "_bloomguard_judged", False):
             session._bloomguard_judged = False
             return None
-        return self._decide(session, statement, *call) if isinstance(statement, Select) else None
-
-    def _decide(self, *call: Any) -> Any:
         decision = None
-        for hook in self.hooks:
-            decision = hook.on_select(*call) or decision
-            if isinstance(decision, Result):
-                break
+        if isinstance(statement, Select):
+            for hook in self.hooks:
+                decision = hook.on_select(session, statement, params, options, binds) or decision
+                if isinstance(decision, Result):
+                    break
         return decision
 
 

@@ -250,10 +250,12 @@ def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
 
 
 def bind_for(session: Session, statement: Any, given: Mapping[str, Any] | None) -> Any:
-    arguments = {"clause": statement, **given} if given else {"clause": statement}
-    if subject := statement._propagate_attrs.get("plugin_subject"):
-        arguments["clause"], arguments["mapper"] = statement, subject.mapper
-    return session.get_bind(**arguments)
+    subject = statement._propagate_attrs.get("plugin_subject")
+    if subject is None:
+        return session.get_bind(**{"clause": statement, **(given or {})})
+    if given:
+        return session.get_bind(**{**given, "mapper": subject.mapper, "clause": statement})
+    return session.get_bind(mapper=subject.mapper, clause=statement)
 
 
 def merged_options(session: Session, statement: Any, given: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -79,7 +79,7 @@ class Prover:
             return self._thread.ask(
                 replica, lambda line: self._poll_on(line, slot, replica, window)
             )
-        if not self.lock.acquire(timeout=POLL_TIMEOUT):
+        if not self.lock.acquire(True, POLL_TIMEOUT):
             return "busy"
         try:
             return self._poll_on(self._line, slot, replica, window)
@@ -94,7 +94,7 @@ class Prover:
     def _poll_on(
         self, line: Line | OwnLine, slot: Slot, replica: Replica, window: float
     ) -> str | None:
-        sent, mark = time.monotonic(), self._watch.commit_mark()
+        sent, mark, keys_before = time.monotonic(), self._watch.commit_mark(), replica.keys
         try:
             quiet = line.poll(replica, window)
         except (Busy, Reconnect):
@@ -114,7 +114,7 @@ class Prover:
                 slot.resume("the database answers polls again")
             if (quiet or self._max_staleness) and mark is not None:
                 replica.trust = (sent + max(quiet, self._max_staleness), mark)
-            if replica.keys > replica.bloom.capacity:
+            if replica.keys > keys_before and replica.keys > replica.bloom.capacity:
                 self._call_for_repair()
             return None
         self._call_for_repair()

@@ -91,13 +91,14 @@ class FileLine(Line):
         self._db = db
         self._path = os.fsencode(db.path())
         db.rows("PRAGMA busy_timeout = 0")
+        self._ask = db.driver.cursor().execute
         self._file = identity(self._path)
         self._last: tuple[int, ...] = ()  # the data version, then the file's status
         self._read_since: set[Cursor] = set()  # cursors known to be at their log's end
 
     def poll(self, replica: Replica, window: float) -> float:
         try:
-            version = self._db.rows("PRAGMA data_version")[0][0]
+            version = self._ask("PRAGMA data_version").fetchall()[0][0]
             status = os.stat(self._path)
             now = (version, status.st_ctime_ns, status.st_ino, status.st_dev)
             if now != self._last:
