@@ -16,7 +16,8 @@ from tests.support.models import User
 from tests.support.waiting import eventually
 
 PREAMBLE = """
-import os, signal, sys
+import os, signal, sys, warnings
+warnings.filterwarnings("ignore", ".*multi-threaded")  # from a fork, since Python 3.12
 from sqlalchemy import create_engine, event
 from sqlalchemy.orm import sessionmaker
 from bloomguard.sql import Guard
