@@ -6,7 +6,6 @@ table, its triggers, the stored snapshot's generation and the server's own life.
 """
 
 import contextlib
-import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator
@@ -210,7 +209,7 @@ class PostgresFeed(Feed):
     ) -> Replica | None:
         sql = text("SELECT * FROM bloomguard.read_snapshot(:id)")
         row = connection.execute(sql, {"id": cursor.filter_id}).first()
-        fits = row and row.fingerprint == _fingerprint(cursor)
+        fits = row and row.fingerprint == cursor.fingerprint
         bloom = read_snapshot(row.snapshot) if row and fits else None
         if row is None or bloom is None:
             return None
@@ -315,17 +314,12 @@ def _claim_rebuild(connection: Connection, cursor: Cursor) -> None:
         raise Busy
 
 
-def _fingerprint(cursor: Cursor) -> str:
-    return cursor.state.rsplit(" ", 4)[0]
-
-
 def _store(connection: Connection, replica: Replica) -> None:
     cursor: Cursor = replica.cursor
-    fingerprint, _, *server = cursor.state.rsplit(" ", 4)
-    values = {"id": cursor.filter_id, "under": fingerprint, "keys": replica.keys}
+    values = {"id": cursor.filter_id, "under": cursor.fingerprint, "keys": replica.keys}
     generation = connection.scalar(
         text("SELECT bloomguard.store(:id, :under, :keys, :data)"),
         {**values, "data": replica.bloom.to_bytes()},
     )
-    replica.cursor = dataclasses.replace(cursor, state=" ".join([fingerprint, generation, *server]))
+    replica.cursor = cursor.with_generation(generation)
     replica.stored, replica.backlog = True, 0

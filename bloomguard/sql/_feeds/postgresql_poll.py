@@ -1,6 +1,6 @@
 """Polling PostgreSQL, and deciding when a quiet window is fair to its writers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sqlalchemy import Connection
@@ -23,6 +23,14 @@ class Cursor:
     state: str
     snapshot: str  # never stored: transaction ids mean nothing outside `state`
 
+    @property
+    def fingerprint(self) -> str:
+        return _split(self.state)[0]
+
+    def with_generation(self, generation: str) -> "Cursor":
+        fingerprint, _, server = _split(self.state)
+        return replace(self, state=f"{fingerprint} {generation} {server}")
+
     def moved_to(self, state: str | None, snapshot: str) -> "Cursor":
         """Raises Lost unless the log leads from here to there."""
         if state != self.state:
@@ -32,13 +40,19 @@ class Cursor:
         return Cursor(self.filter_id, self.relation, self.table, state, snapshot)
 
 
+def _split(state: str) -> tuple[str, str, str]:
+    """The parts of `bloomguard.poll`'s state: the table's, the snapshot's and the server's."""
+    fingerprint, generation, *server = state.rsplit(" ", 4)
+    return fingerprint, generation, " ".join(server)
+
+
 def _what_changed(before: str, now: str | None) -> str:
     if now is None:
         return "it was uninstalled, or the server crashed"
-    (old_table, *old_rest), (table, *rest) = before.rsplit(" ", 4), now.rsplit(" ", 4)
+    (old_table, _, old_server), (table, _, server) = _split(before), _split(now)
     if table != old_table:
         return "its table or trigger has changed"
-    return "the server has restarted" if rest[1:] != old_rest[1:] else "a new snapshot was stored"
+    return "the server has restarted" if server != old_server else "a new snapshot was stored"
 
 
 def check_for_gap(keys: Any) -> None:
