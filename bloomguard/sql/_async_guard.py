@@ -54,7 +54,7 @@ class AsyncGuard(BaseGuard):
         return True
 
     async def missing(self, key: KeyColumns, values: Iterable[T]) -> list[T]:
-        search = MissingSearch(self._keeper, table_columns(key), values, use_pool=False)
+        search = MissingSearch(self._keeper, table_columns(key), values)
         await self._run(search.screen)
         return await self._run(search.confirm)
 

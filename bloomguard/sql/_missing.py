@@ -36,8 +36,6 @@ class MissingSearch:
         keeper: Keeper,
         columns: tuple[Column[Any], ...],
         values: Iterable[Any],
-        *,
-        use_pool: bool = True,
     ) -> None:
         check_many(values)
         target = Target.of(columns)
@@ -47,7 +45,6 @@ class MissingSearch:
         self._keeper = keeper
         self._slot = keeper.slots[target]
         self._columns = columns
-        self._use_pool = use_pool
         self._given = values
         self._values: list[Any] = []
         self._replica: Replica | None = None
@@ -105,7 +102,8 @@ class MissingSearch:
         unusual = shadowed or keeper.watch.connections_differ or keeper.connections.borrowed
         has_effects = engine.dispatch.begin or engine.dispatch.engine_connect
         has_idle = getattr(engine.pool, "checkedin", int)() > 0
-        if self._use_pool and has_idle and not unusual and not has_effects:
+        # An async engine's pool belongs to the application's event loop, and we are not on it.
+        if not engine.dialect.is_async and has_idle and not unusual and not has_effects:
             return engine.connect()
         return keeper.connections.open()
 
