@@ -43,7 +43,7 @@ test-packages: $(VENV)/.test
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.package: pyproject.toml setup.py $(wildcard bloomguard/*/*.[ch]) | $(VENV)/pyvenv.cfg
+$(VENV)/.package: pyproject.toml setup.py $(shell find bloomguard -name "*.[ch]") | $(VENV)/pyvenv.cfg
 	$(PIP) -e .
 	touch $@
 

@@ -3,8 +3,9 @@
 The guards are in `bloomguard.sql` and `bloomguard.lmdb`; neither is imported from here.
 """
 
+from bloomguard._common.protocol import BaseGuard
+from bloomguard._common.reports import FilterStats, VerifyReport
 from bloomguard._errors import BloomguardError, CompactionError, FilterFileError, InstallError
-from bloomguard._reports import FilterStats, VerifyReport
 from bloomguard.filter._bloom import BloomFilter
 from bloomguard.filter._counting import CountingBloomFilter
 from bloomguard.filter._kernel import KERNEL
@@ -12,6 +13,7 @@ from bloomguard.filter._sizing import Sizing, size_for
 
 __all__ = [
     "KERNEL",
+    "BaseGuard",
     "BloomFilter",
     "BloomguardError",
     "CompactionError",

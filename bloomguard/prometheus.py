@@ -6,7 +6,7 @@ from typing import Protocol, get_args
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from bloomguard._reports import FilterStats, State
+from bloomguard._common.reports import FilterStats, State
 
 __all__ = ["GuardCollector"]
 

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, make_url
 from sqlalchemy.exc import ArgumentError
 
+from bloomguard._common.reports import FilterStats, Progress, VerifyReport
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard._policy import Policy
-from bloomguard._reports import FilterStats, Progress, VerifyReport
 from bloomguard.sql._base_guard import DEFAULT_QUIET_WINDOW, check_seconds
 from bloomguard.sql._connections import Connections
 from bloomguard.sql._feeds import feed_class
@@ -39,7 +39,7 @@ class Database:
         self._keeper = Keeper(
             engine,
             targets,
-            Policy(error_rate),
+            SizingPolicy(error_rate),
             quiet_window=quiet_window,
             max_staleness=0,
             background=False,
@@ -62,7 +62,7 @@ class Database:
                     "no current snapshot is stored, so workers must scan. Run bloomguard rebuild"
                 )
         if rates and min(rates) < 1:
-            upkeep.policy = Policy(min(rates))
+            upkeep.policy = SizingPolicy(min(rates))
 
     def install(self, allow_publication: bool) -> None:
         self._connections.run(lambda: self._keeper.install(allow_publication))

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Column, Table
 
-from bloomguard._reports import FilterStats, Progress, logger
+from bloomguard._common.reports import FilterStats, Progress, logger
 from bloomguard.filter._sizing import Sizing
 
 _PASSWORD = re.compile(r"(?<=:)(?!/)\S*(?=@)|(?<=password=)[^&\s]+")

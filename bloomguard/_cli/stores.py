@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+from bloomguard._common.reports import FilterStats, Progress, VerifyReport
 from bloomguard._errors import BloomguardError
-from bloomguard._reports import FilterStats, Progress, VerifyReport
 
 if TYPE_CHECKING:
     from bloomguard._cli.database import Database

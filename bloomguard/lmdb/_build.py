@@ -2,9 +2,9 @@
 
 import contextlib
 
+from bloomguard._common.reports import Progress
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError
-from bloomguard._policy import Policy
-from bloomguard._reports import Progress
 from bloomguard.filter._bloom import BloomFilter
 from bloomguard.filter._memory import zeroed_bits
 from bloomguard.lmdb import _proof
@@ -17,7 +17,7 @@ _USUAL_INTEGER_WIDTH = 8
 
 
 def build(
-    store: Store, sidecar: Sidecar, db: Database, policy: Policy, progress: Progress | None
+    store: Store, sidecar: Sidecar, db: Database, policy: SizingPolicy, progress: Progress | None
 ) -> None:
     """Needs the build lock. The old filter goes on answering until the new one is whole."""
     total = count_keys(store, db)

@@ -5,8 +5,9 @@ import weakref
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from bloomguard._policy import Backoff, is_spoiled
-from bloomguard._reports import StatusLog
+from bloomguard._common.backoff import Backoff
+from bloomguard._common.reports import LookupCounts, StatusLog
+from bloomguard._common.sizing import SpoilageCheck
 from bloomguard.lmdb._filter_file import FilterFile
 from bloomguard.lmdb._kernel import DatabaseCore
 from bloomguard.lmdb._ledger import GENERATION, digest_of
@@ -43,7 +44,7 @@ class Database(DatabaseCore):
         self._digest = digest_of(name)
         self._label = _label(name)
         self._bloom: FilterFile | None = None
-        self._counts_at_build = self._tally()
+        self._spoilage = SpoilageCheck()
         self._log = StatusLog(f"{store.path}: filter {self._label}")
         self._has_answered = False
         self._backoff = Backoff()
@@ -76,22 +77,22 @@ class Database(DatabaseCore):
                 bloom = sidecar.open_filter(self._digest, token)
                 word, value = live_word, token
         if bloom is not self._bloom:
-            self._bloom, self._counts_at_build = bloom, self._tally()
+            self._bloom = bloom
+            self._spoilage.restart(self._tally())
         self._watch(ledger, word, value, bloom)
 
-    def _tally(self) -> dict[str, int]:
-        return dict(zip(OUTCOMES, self._counts(), strict=True))
+    def _tally(self) -> LookupCounts:
+        tally = dict(zip(OUTCOMES, self._counts(), strict=True))
+        skipped, found, false_positives = map(tally.pop, ["skipped", "found", "false_positive"])
+        return LookupCounts(skipped, found + false_positives, false_positives, tally)
 
     def _has_let_misses_through(self) -> bool:
-        return self._tally()["false_positive"] > self._counts_at_build["false_positive"]
+        return self._spoilage.false_positives(self._tally()) > 0
 
     def _is_spoiled(self) -> bool:
-        bloom, then, now = self._bloom, self._counts_at_build, self._tally()
-        return bloom is not None and is_spoiled(
-            bloom.shape,
-            bloom.keys,
-            now["skipped"] - then["skipped"],
-            now["false_positive"] - then["false_positive"],
+        bloom = self._bloom
+        return bloom is not None and self._spoilage.is_spoiled(
+            bloom.shape, bloom.keys, self._tally()
         )
 
 

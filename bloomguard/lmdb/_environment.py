@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import lmdb
 
-from bloomguard._policy import Policy
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard.filter._keys import check_many
 from bloomguard.lmdb._changes import Changes
 from bloomguard.lmdb._database import Database, raw_handle
@@ -57,7 +57,7 @@ class Environment(EnvironmentCore):
         filter_dir: StrPath | None = None,
         **options: Any,
     ) -> None:
-        policy = Policy(error_rate, memory_limit)
+        policy = SizingPolicy(error_rate, memory_limit)
         if len(args) > len(_OPTIONS):
             raise TypeError("too many positional arguments.")
         options = dict(**dict(zip(_OPTIONS, args, strict=False)), **options)

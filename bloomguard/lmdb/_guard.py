@@ -3,9 +3,8 @@
 import time
 from typing import TYPE_CHECKING
 
+from bloomguard._common.reports import FilterStats, Progress, State, VerifyReport, filter_stats
 from bloomguard._errors import BloomguardError
-from bloomguard._reports import FilterStats, Progress, State, VerifyReport
-from bloomguard.filter._sizing import expected_rate
 from bloomguard.lmdb._build import count_missing
 from bloomguard.lmdb._compaction import compact
 from bloomguard.lmdb._database import Database
@@ -89,19 +88,9 @@ class Guard:
 
     def _stats(self, db: Database) -> FilterStats:
         state, detail = self._state(db)
-        bloom, tally = db._bloom, db._tally()
-        skipped, found, false_positives = map(tally.pop, ["skipped", "found", "false_positive"])
-        return FilterStats(
-            state=state,
-            detail=detail,
-            keys=bloom.keys if bloom else 0,
-            nbytes=bloom.shape.nbytes if bloom else 0,
-            expected_rate=expected_rate(bloom.shape, bloom.keys) if bloom else 0.0,
-            skipped=skipped,
-            passed=found + false_positives,
-            false_positives=false_positives,
-            bypassed={reason: count for reason, count in tally.items() if count},
-        )
+        if bloom := db._bloom:
+            return filter_stats(state, detail, db._tally(), bloom.shape, bloom.keys)
+        return filter_stats(state, detail, db._tally())
 
     def _state(self, db: Database) -> tuple[State, str]:
         keeper = self._keeper

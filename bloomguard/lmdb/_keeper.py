@@ -8,9 +8,9 @@ from pathlib import Path
 
 import lmdb
 
+from bloomguard._common.reports import Progress, logger
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError
-from bloomguard._policy import Policy
-from bloomguard._reports import Progress, logger
 from bloomguard.lmdb import _process, _proof
 from bloomguard.lmdb._build import build
 from bloomguard.lmdb._database import Database
@@ -30,7 +30,9 @@ _UNGUARDED = "a commit was made without the guard"
 class Keeper:
     """Holds no reference to the Environment, so that dropping that still closes the store."""
 
-    def __init__(self, store: Store, directory: Path, policy: Policy, background: bool) -> None:
+    def __init__(
+        self, store: Store, directory: Path, policy: SizingPolicy, background: bool
+    ) -> None:
         self.store = store
         self.policy = policy
         self.closed = False

@@ -9,8 +9,8 @@ import mmap
 import struct
 from typing import NamedTuple
 
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, FilterFileError
-from bloomguard._policy import Policy
 
 MAX_DATABASES = 1020
 LEDGER_BYTES = 32768
@@ -45,7 +45,7 @@ def digest_of(name: bytes | None) -> bytes:
     return hashlib.sha256(spelled).digest()[:_DIGEST_BYTES]
 
 
-def ledger_header(identity: Identity, policy: Policy) -> bytes:
+def ledger_header(identity: Identity, policy: SizingPolicy) -> bytes:
     return _HEADER.pack(_MAGIC, _VERSION, *identity, policy.error_rate, policy.memory_limit or 0)
 
 
@@ -61,7 +61,7 @@ class Ledger:
         if version != _VERSION:
             raise FilterFileError(f"the ledger has format version {version}, unknown here")
         try:
-            self.policy = Policy(error_rate, memory_limit or None)
+            self.policy = SizingPolicy(error_rate, memory_limit or None)
         except ValueError:
             raise FilterFileError("the ledger's options are impossible") from None
         self.identity: Identity = (device, inode)

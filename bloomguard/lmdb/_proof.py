@@ -15,8 +15,8 @@ All of this happens under the commit lock. Lookups take no lock: see `doubt`.
 import contextlib
 from collections.abc import Callable
 
+from bloomguard._common.reports import logger
 from bloomguard._errors import BloomguardError
-from bloomguard._reports import logger
 from bloomguard.filter._bloom import BloomFilter
 from bloomguard.lmdb._filter_file import FilterFile
 from bloomguard.lmdb._ledger import Ledger

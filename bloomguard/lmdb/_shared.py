@@ -17,9 +17,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import BinaryIO
 
+from bloomguard._common.reports import logger
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, FilterFileError
-from bloomguard._policy import Policy
-from bloomguard._reports import logger
 from bloomguard.filter._sizing import Shape
 from bloomguard.lmdb import _locks
 from bloomguard.lmdb._filter_file import HEADER_BYTES, FilterFile, filter_header
@@ -38,7 +38,7 @@ def sidecar_directory(path: Path, subdir: bool, filter_dir: StrPath | None) -> P
     return Path(filter_dir).absolute() / hashlib.sha256(bytes(path)).hexdigest()[:16]
 
 
-def stored_policy(directory: Path) -> Policy | None:
+def stored_policy(directory: Path) -> SizingPolicy | None:
     try:
         with (directory / "ledger").open("rb") as file:
             return Ledger(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)).policy
@@ -53,7 +53,7 @@ def seal_of(ledger: Ledger, filters: Iterable[FilterFile]) -> int:
     return 1 << 32 | checksum
 
 
-def attach(store: Store, directory: Path, policy: Policy, found: os.stat_result) -> Sidecar:
+def attach(store: Store, directory: Path, policy: SizingPolicy, found: os.stat_result) -> Sidecar:
     """Join the store's shared files or create them. Failing that, keep the filters in memory."""
     try:
         if not _locks.CAN_SHARE:
@@ -74,7 +74,7 @@ def attach(store: Store, directory: Path, policy: Policy, found: os.stat_result)
 
 
 def _join(
-    store: Store, directory: Path, policy: Policy, found: os.stat_result
+    store: Store, directory: Path, policy: SizingPolicy, found: os.stat_result
 ) -> "SharedSidecar | None":
     try:
         lock_file = (directory / "ledger").open("r+b", buffering=0)
@@ -99,7 +99,7 @@ def _join(
         return sidecar
 
 
-def _create(store: Store, directory: Path, policy: Policy) -> "SharedSidecar":
+def _create(store: Store, directory: Path, policy: SizingPolicy) -> "SharedSidecar":
     path = directory / "ledger"
     for old in [path, *directory.glob("*.filter")]:
         old.unlink(missing_ok=True)
@@ -191,7 +191,7 @@ class SharedSidecar(Sidecar):
     def has_other_users(self) -> bool:
         return _locks.held_by_others(self._lock_file, _locks.IN_USE)
 
-    def unseal(self, policy: Policy, data_file: os.stat_result) -> None:
+    def unseal(self, policy: SizingPolicy, data_file: os.stat_result) -> None:
         """Raise unless the files are as they were sealed, and so is the store."""
         ledger = self.ledger
         if not ledger.seal:

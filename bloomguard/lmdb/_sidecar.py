@@ -4,8 +4,8 @@ import mmap
 import secrets
 from typing import BinaryIO
 
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import FilterFileError
-from bloomguard._policy import Policy
 from bloomguard.filter._sizing import Shape
 from bloomguard.lmdb import _locks
 from bloomguard.lmdb._filter_file import HEADER_BYTES, FilterFile, filter_header
@@ -29,7 +29,7 @@ class Sidecar:
         self._filters: dict[int, FilterFile] = {}
 
     @staticmethod
-    def in_memory(identity: Identity, policy: Policy) -> "Sidecar":
+    def in_memory(identity: Identity, policy: SizingPolicy) -> "Sidecar":
         memory = mmap.mmap(-1, LEDGER_BYTES)
         memory.write(ledger_header(identity, policy))
         return Sidecar(Ledger(memory))

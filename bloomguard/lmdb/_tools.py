@@ -6,8 +6,8 @@ from pathlib import Path
 
 import lmdb
 
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError
-from bloomguard._policy import Policy
 from bloomguard.lmdb._environment import Environment
 from bloomguard.lmdb._ledger import MAX_DATABASES
 from bloomguard.lmdb._shared import StrPath, sidecar_directory, stored_policy
@@ -30,7 +30,7 @@ def open_existing(path: StrPath, *, filter_dir: StrPath | None = None) -> Enviro
         reason = "it is empty" if not data_file.stat().st_size else str(error)
         reason = reason.removeprefix(f"{path}: ")
         raise BloomguardError(f"cannot open {path} as an LMDB store: {reason}") from None
-    policy = stored_policy(sidecar_directory(path, subdir, filter_dir)) or Policy(0.01)
+    policy = stored_policy(sidecar_directory(path, subdir, filter_dir)) or SizingPolicy(0.01)
     writable = os.access(data_file, os.W_OK)
     lock_file = path / "lock.mdb" if subdir else Path(f"{path}-lock")
     try:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from sqlalchemy.orm import Session
 
-from bloomguard._policy import Policy
-from bloomguard._reports import Progress, VerifyReport
+from bloomguard._common.reports import Progress, VerifyReport
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard.sql import _private
 from bloomguard.sql._base_guard import DEFAULT_QUIET_WINDOW, WAIT_STEP, BaseGuard
 from bloomguard.sql._missing import MissingSearch
@@ -36,7 +36,7 @@ class AsyncGuard(BaseGuard):
         if not hasattr(engine, "sync_engine"):
             raise TypeError(f"expected an AsyncEngine, not {type(engine).__name__}: use Guard")
         self._engine = engine
-        policy = Policy(error_rate, memory_limit)
+        policy = SizingPolicy(error_rate, memory_limit)
         super().__init__(engine.sync_engine, keys, policy, quiet_window, max_staleness, background)
 
     async def install(self, *, allow_publication: bool = False) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 from sqlalchemy import Engine, Executable
 from sqlalchemy.orm import Query, Session
 
-from bloomguard._policy import Policy
-from bloomguard._reports import FilterStats
+from bloomguard._common.reports import FilterStats
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard.sql import _attach
 from bloomguard.sql._hook import Hook
 from bloomguard.sql._keeper import Keeper
@@ -29,7 +29,7 @@ class BaseGuard:
         self,
         engine: Engine,
         keys: tuple[KeyColumns, ...],
-        policy: Policy,
+        policy: SizingPolicy,
         quiet_window: float,
         max_staleness: float | None,
         background: bool,

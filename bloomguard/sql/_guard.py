@@ -6,8 +6,8 @@ from typing import Self, TypeVar
 
 from sqlalchemy import Engine
 
-from bloomguard._policy import Policy
-from bloomguard._reports import Progress, VerifyReport
+from bloomguard._common.reports import Progress, VerifyReport
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard.sql._base_guard import DEFAULT_QUIET_WINDOW, WAIT_STEP, BaseGuard
 from bloomguard.sql._missing import MissingSearch
 from bloomguard.sql._target import KeyColumns, table_columns
@@ -44,7 +44,7 @@ class Guard(BaseGuard):
             raise TypeError("this engine is asynchronous: use AsyncGuard")
         if not isinstance(engine, Engine):
             raise TypeError(f"expected an Engine from create_engine, not {type(engine).__name__}")
-        policy = Policy(error_rate, memory_limit)
+        policy = SizingPolicy(error_rate, memory_limit)
         super().__init__(engine, keys, policy, quiet_window, max_staleness, background)
 
     def install(self, *, allow_publication: bool = False) -> None:

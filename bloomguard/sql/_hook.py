@@ -63,7 +63,7 @@ class Hook:
             plan, values = self.planner.plan_and_values(statement, parameters)
             if isinstance(plan, NoPlan):
                 for index in plan.indexes:
-                    self._slots[index].bypassed[plan.reason] += 1
+                    self._slots[index].counts.bypassed[plan.reason] += 1
                 return None
             bind = _private.bind_for(session, statement, bind_arguments)
         except Exception:  # running the statement raises it again
@@ -128,23 +128,23 @@ class Hook:
         if doubt or replica is None:
             if not doubt:
                 keeper.call_for_repair()
-            slot.bypassed[doubt or "not_ready"] += 1
+            slot.counts.bypassed[doubt or "not_ready"] += 1
             return UNKNOWN
 
         keys = lookup.keys(values, replica.kinds)
         if keys is None:
-            slot.bypassed["value"] += 1
+            slot.counts.bypassed["value"] += 1
             return UNKNOWN
         if not _may_hold(replica, keys):
             sound = plan is None or plan.accepts(values, lookup)
             doubt = self._doubt(session, bind, slot, replica) if sound else "value"
             if not doubt and not _may_hold(replica, keys):  # the poll may have brought it
-                slot.skipped += 1
+                slot.counts.skipped += 1
                 return ABSENT
         if doubt:
-            slot.bypassed[doubt] += 1
+            slot.counts.bypassed[doubt] += 1
             return UNKNOWN
-        slot.passed += 1
+        slot.counts.passed += 1
         return PASSED if lookup.alone and len(keys) == 1 else UNKNOWN
 
     def _doubt(self, session: Session, bind: Engine, slot: Slot, replica: Replica) -> str | None:

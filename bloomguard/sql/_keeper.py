@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 from sqlalchemy import Connection, Engine
 
+from bloomguard._common.reports import FilterStats, Progress, VerifyReport
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard._policy import Policy
-from bloomguard._reports import FilterStats, Progress, VerifyReport
 from bloomguard.sql import _private
 from bloomguard.sql._background import PATIENCE, BackgroundThread, followers
 from bloomguard.sql._connections import Connections
@@ -34,7 +34,7 @@ class Keeper:
         self,
         engine: Engine,
         targets: list[Target],
-        policy: Policy,
+        policy: SizingPolicy,
         *,
         quiet_window: float,
         max_staleness: float,

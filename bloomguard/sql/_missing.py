@@ -61,7 +61,7 @@ class MissingSearch:
         self._replica = replica = keeper.proven(slot, patience=2.0) if keeper.enabled else None
         if replica is None:
             self._unjudged = list(range(len(values)))
-            slot.bypassed["not_ready" if keeper.enabled else "disabled"] += len(values)
+            slot.counts.bypassed["not_ready" if keeper.enabled else "disabled"] += len(values)
             return
         encoders = [
             key_encoder(column.type, kind, keeper.engine.dialect)
@@ -81,17 +81,17 @@ class MissingSearch:
                 self._unjudged.append(position)
             else:
                 self._maybe[position] = key
-        slot.passed += len(self._maybe)
-        slot.skipped += len(values) - len(self._maybe) - len(self._unjudged)
+        slot.counts.passed += len(self._maybe)
+        slot.counts.skipped += len(values) - len(self._maybe) - len(self._unjudged)
         if self._unjudged:
-            slot.bypassed["value"] += len(self._unjudged)
+            slot.counts.bypassed["value"] += len(self._unjudged)
 
     def confirm(self) -> list[Any]:
         stored: set[int] = set()
         if self._maybe or self._unjudged:
             with self._connect() as connection:
                 stored.update(self._stored_maybes(connection))
-                self._slot.false_positives += len(self._maybe) - len(stored)
+                self._slot.counts.false_positives += len(self._maybe) - len(stored)
                 stored.update(self._stored_unjudged(connection))
         return [value for position, value in enumerate(self._values) if position not in stored]
 

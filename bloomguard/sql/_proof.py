@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from sqlalchemy import Connection
 
-from bloomguard._policy import Backoff
+from bloomguard._common.backoff import Backoff
 from bloomguard.sql._feeds.base import Behind, Busy, Feed, Line, Lost, Reconnect, Replica
 from bloomguard.sql._own_line import OwnLine
 from bloomguard.sql._poll_thread import POLL_TIMEOUT, PollThread

@@ -1,15 +1,12 @@
 """One guarded key: its current filter, if it has one, and its counters."""
 
-import collections
 import time
 
-from bloomguard._policy import Backoff, is_spoiled
-from bloomguard._reports import FilterStats, State, StatusLog
-from bloomguard.filter._sizing import expected_rate
+from bloomguard._common.backoff import Backoff
+from bloomguard._common.reports import FilterStats, LookupCounts, State, StatusLog, filter_stats
+from bloomguard._common.sizing import SpoilageCheck
 from bloomguard.sql._feeds.base import Replica
 from bloomguard.sql._target import Target
-
-_FALSE_POSITIVES_REMEMBERED = 200
 
 
 class Slot:
@@ -21,9 +18,8 @@ class Slot:
         self.must_rescan = False
         self.repairs = Backoff(longest=2.0)
         self.rebuilds = Backoff(first=0.5)
-        self.skipped = self.passed = self.false_positives = 0
-        self.bypassed: collections.defaultdict[str, int] = collections.defaultdict(int)
-        self._judged_from = (0, 0)
+        self.counts = LookupCounts()
+        self._spoilage = SpoilageCheck()
         self._log = StatusLog(target.name)
 
     @property
@@ -33,7 +29,7 @@ class Slot:
 
     def adopt(self, replica: Replica, how: str) -> None:
         replica.adopted_at = time.monotonic()
-        self._judged_from = (self.skipped, self.false_positives)
+        self._spoilage.restart(self.counts)
         self.replica, self.must_rescan = replica, False
         self.resume(how)
 
@@ -51,33 +47,16 @@ class Slot:
         self._log.answering(why)
 
     def count_false_positive(self) -> None:
-        self.false_positives += 1
+        self.counts.false_positives += 1
 
     def is_spoiled(self, replica: Replica) -> bool:
-        skipped = self.skipped - self._judged_from[0]
-        false_positives = self.false_positives - self._judged_from[1]
-        shape = replica.bloom._shape
-        if is_spoiled(shape, replica.keys, skipped, false_positives):
-            return True
-        if skipped * shape.error_rate > _FALSE_POSITIVES_REMEMBERED:  # or a good past hides deletes
-            self._judged_from = (self.skipped, self.false_positives)
-        return False
+        return self._spoilage.is_spoiled(replica.bloom._shape, replica.keys, self.counts)
 
     def stats(self, override: State | None) -> FilterStats:
         replica = self.replica
         state: State = "ready" if self.is_answering else "stale" if self.trouble else "building"
-        return FilterStats(
-            state=override or state,
-            detail=self.trouble or "",
-            keys=replica.keys if replica else 0,
-            nbytes=replica.bloom.nbytes if replica else 0,
-            expected_rate=expected_rate(replica.bloom._shape, replica.keys) if replica else 0.0,
-            backlog=replica.backlog if replica else 0,
-            skipped=self.skipped,
-            passed=self.passed,
-            false_positives=self.false_positives,
-            bypassed=dict(self.bypassed),
-        )
+        held = (replica.bloom._shape, replica.keys, replica.backlog) if replica else ()
+        return filter_stats(override or state, self.trouble or "", self.counts, *held)
 
 
 def describe(error: BaseException) -> str:

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 from sqlalchemy import Connection
 
+from bloomguard._common.reports import Progress, logger
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard._policy import Policy
-from bloomguard._reports import Progress, logger
 from bloomguard.sql._feeds.base import Behind, Busy, Feed, Lost, Replica
 from bloomguard.sql._slot import Slot, describe
 
@@ -22,7 +22,7 @@ class Interrupted(Exception):
 
 
 class Upkeep:
-    def __init__(self, feed: Feed, policy: Policy) -> None:
+    def __init__(self, feed: Feed, policy: SizingPolicy) -> None:
         self.feed = feed
         self.policy = policy
         self.start_afresh()

@@ -4,8 +4,8 @@ import contextlib
 
 from sqlalchemy import Connection
 
+from bloomguard._common.reports import Progress
 from bloomguard._errors import InstallError
-from bloomguard._reports import Progress
 from bloomguard.sql._feeds.base import CHUNK, Feed, Keys, Lost, Replica
 from bloomguard.sql._slot import Slot
 from bloomguard.sql._upkeep import Upkeep

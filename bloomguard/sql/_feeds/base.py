@@ -8,8 +8,8 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine
 
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import FilterFileError, InstallError
-from bloomguard._policy import Policy
 from bloomguard.filter._base import random_seed
 from bloomguard.filter._bloom import BloomFilter
 from bloomguard.filter._memory import zeroed_bits
@@ -112,7 +112,13 @@ class Feed(abc.ABC):
 
     @abc.abstractmethod
     def build(
-        self, connection: Connection, target: Target, policy: Policy, report: Report, *, store: bool
+        self,
+        connection: Connection,
+        target: Target,
+        policy: SizingPolicy,
+        report: Report,
+        *,
+        store: bool,
     ) -> Replica:
         """Scan the table. With `store`, make the filter the snapshot and empty the log."""
 
@@ -150,7 +156,7 @@ class Feed(abc.ABC):
         """A reason to doubt every lookup under these execution options."""
 
 
-def empty_filter(policy: Policy, target: Target, keys: int) -> BloomFilter:
+def empty_filter(policy: SizingPolicy, target: Target, keys: int) -> BloomFilter:
     shape = policy.shape(target.name, keys)
     return BloomFilter._over(shape, random_seed(), zeroed_bits(shape.nbytes))
 

@@ -14,8 +14,8 @@ from typing import Any
 from sqlalchemy import Connection, Engine, Executable, text
 from sqlalchemy.exc import DBAPIError
 
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import InstallError
-from bloomguard._policy import Policy
 from bloomguard.sql import _private
 from bloomguard.sql._connections import Connections
 from bloomguard.sql._feeds import postgresql_schema as schema
@@ -96,7 +96,13 @@ class PostgresFeed(Feed):
             return self._read_stored(connection, target, kinds, cursor)
 
     def build(
-        self, connection: Connection, target: Target, policy: Policy, report: Report, *, store: bool
+        self,
+        connection: Connection,
+        target: Target,
+        policy: SizingPolicy,
+        report: Report,
+        *,
+        store: bool,
     ) -> Replica:
         with self._snapshot(connection, target) as (kinds, cursor, may_store):
             store = store and may_store

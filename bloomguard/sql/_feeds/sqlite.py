@@ -9,8 +9,8 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine
 
+from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import InstallError
-from bloomguard._policy import Policy
 from bloomguard.sql._connections import Connections
 from bloomguard.sql._feeds import sqlite_scan
 from bloomguard.sql._feeds import sqlite_schema as schema
@@ -92,7 +92,13 @@ class SQLiteFeed(Feed):
         return replica
 
     def build(
-        self, connection: Connection, target: Target, policy: Policy, report: Report, *, store: bool
+        self,
+        connection: Connection,
+        target: Target,
+        policy: SizingPolicy,
+        report: Report,
+        *,
+        store: bool,
     ) -> Replica:
         db = self._database(connection)
         own_changes = db.driver.total_changes

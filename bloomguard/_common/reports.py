@@ -1,9 +1,12 @@
 """What every guard tells about itself: statistics, verification, progress and log lines."""
 
+import collections
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
+
+from bloomguard.filter._sizing import Shape, expected_rate
 
 logger = logging.getLogger("bloomguard")
 
@@ -22,7 +25,7 @@ class FilterStats:
     keys: int = 0  # includes deleted keys, until a rebuild
     nbytes: int = 0
     expected_rate: float = 0.0
-    backlog: int = 0  # keys in the log since the stored snapshot; SQL only
+    backlog: int = 0  # keys in the log since the filter was saved; SQL only
     skipped: int = 0  # answered "absent" from memory
     passed: int = 0  # the filter said "maybe", so the store answered
     false_positives: int = 0  # passed, and the store did not have the key
@@ -33,6 +36,39 @@ class FilterStats:
         """The share of absent lookups that the filter failed to skip."""
         absent = self.skipped + self.false_positives
         return self.false_positives / absent if absent else 0.0
+
+
+@dataclass(slots=True)
+class LookupCounts:
+    """What became of one filter's lookups in this process. FilterStats explains the fields."""
+
+    skipped: int = 0
+    passed: int = 0
+    false_positives: int = 0
+    bypassed: dict[str, int] = field(default_factory=lambda: collections.defaultdict(int))
+
+
+def filter_stats(
+    state: State,
+    detail: str,
+    counts: LookupCounts,
+    shape: Shape | None = None,
+    keys: int = 0,
+    backlog: int = 0,
+) -> FilterStats:
+    """`shape` is None while there is no filter."""
+    return FilterStats(
+        state=state,
+        detail=detail,
+        keys=keys,
+        nbytes=shape.nbytes if shape else 0,
+        expected_rate=expected_rate(shape, keys) if shape else 0.0,
+        backlog=backlog,
+        skipped=counts.skipped,
+        passed=counts.passed,
+        false_positives=counts.false_positives,
+        bypassed={reason: count for reason, count in list(counts.bypassed.items()) if count},
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,18 +1,19 @@
 """How large a guard's filter is, and when to build a new one."""
 
-import time
 import warnings
 from dataclasses import dataclass
 
+from bloomguard._common.reports import LookupCounts
 from bloomguard.filter._sizing import BLOCK_BYTES, Shape, check_error_rate, shape_for, shape_within
 
 _ROOM_TO_GROW = 1.5
 _MIN_CAPACITY = 1024
 _FALSE_POSITIVES_TO_JUDGE = 50
+_FALSE_POSITIVES_REMEMBERED = 200
 
 
 @dataclass(frozen=True)
-class Policy:
+class SizingPolicy:
     """A guard's sizing options."""
 
     error_rate: float
@@ -41,33 +42,30 @@ class Policy:
         return shape
 
 
-def is_spoiled(shape: Shape, keys: int, skipped: int, false_positives: int) -> bool:
-    """Whether growth or deletes have cost a filter its rate, given the counts since its build.
+class SpoilageCheck:
+    """Tells when growth or deletes have cost one filter its error rate.
 
     Deletes are not tracked: they show as lookups that pass the filter and find nothing.
     """
-    if keys > shape.capacity:
-        return True
-    allowed = 2 * shape.error_rate * (skipped + false_positives)
-    return false_positives > max(allowed, _FALSE_POSITIVES_TO_JUDGE)
 
+    def __init__(self) -> None:
+        self._skipped_before = self._false_positives_before = 0
 
-class Backoff:
-    """Spaces out work that keeps being needed: each pause is twice the last."""
+    def restart(self, counts: LookupCounts) -> None:
+        """Judge by later lookups only, as for a new filter."""
+        self._skipped_before = counts.skipped
+        self._false_positives_before = counts.false_positives
 
-    def __init__(self, first: float = 0.05, longest: float = 30.0) -> None:
-        self._first = self._pause = first
-        self._longest = longest
-        self._not_before = 0.0
+    def false_positives(self, counts: LookupCounts) -> int:
+        """Those since the last restart."""
+        return counts.false_positives - self._false_positives_before
 
-    def remaining(self) -> float:
-        """Seconds until the work may run again."""
-        return max(0.0, self._not_before - time.monotonic())
-
-    def note_attempt(self, took: float = 0.0) -> None:
-        """Start a pause. It is never shorter than the work, which so gets half a core at most."""
-        now = time.monotonic()
-        if now - self._not_before > self._pause:  # not needed for a while: forget the past
-            self._pause = self._first
-        self._not_before = now + max(self._pause, took)
-        self._pause = min(self._pause * 2, self._longest)
+    def is_spoiled(self, shape: Shape, keys: int, counts: LookupCounts) -> bool:
+        skipped = counts.skipped - self._skipped_before
+        false_positives = self.false_positives(counts)
+        allowed = 2 * shape.error_rate * (skipped + false_positives)
+        if keys > shape.capacity or false_positives > max(allowed, _FALSE_POSITIVES_TO_JUDGE):
+            return True
+        if skipped * shape.error_rate > _FALSE_POSITIVES_REMEMBERED:
+            self.restart(counts)  # so that old lookups do not mask what later deletes spoil
+        return False

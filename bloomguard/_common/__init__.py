@@ -1,0 +1,1 @@
+"""What the LMDB and SQL guards both do, written once."""
