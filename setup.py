@@ -9,10 +9,10 @@ setup(
         Extension(
             name,
             [name.replace(".", "/") + ".c"],
-            depends=glob("bloomguard/*/*.h"),
+            depends=glob("bloomguard/**/*.h", recursive=True),
             extra_compile_args=["-O3"],
             optional=True,
         )
-        for name in ["bloomguard.filter._speedups", "bloomguard.lmdb._speedups"]
+        for name in ["bloomguard.filter._speedups", "bloomguard.lmdb._lookup._speedups"]
     ]
 )

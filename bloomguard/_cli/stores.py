@@ -26,7 +26,7 @@ def open_store(target: str, filter_dir: Path | None) -> Iterator[Store]:
             database.load()
             yield database
     else:
-        from bloomguard.lmdb._tools import open_existing
+        from bloomguard.lmdb._api.existing import open_existing
 
         with open_existing(target, filter_dir=filter_dir) as env:
             yield env.guard

@@ -3,11 +3,11 @@
 import lmdb as _lmdb
 from lmdb import Error, enable_drop_gil, version
 
-from bloomguard.lmdb._cursor import Cursor
-from bloomguard.lmdb._database import Database as _Database
-from bloomguard.lmdb._environment import Environment
-from bloomguard.lmdb._guard import Guard
-from bloomguard.lmdb._transaction import Transaction
+from bloomguard.lmdb._api.cursor import Cursor
+from bloomguard.lmdb._api.database import Database as _Database
+from bloomguard.lmdb._api.environment import Environment
+from bloomguard.lmdb._api.guard import Guard
+from bloomguard.lmdb._api.transaction import Transaction
 
 open = Environment
 __version__ = _lmdb.__version__

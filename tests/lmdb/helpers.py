@@ -3,7 +3,6 @@
 import ast
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import lmdb
@@ -42,13 +41,6 @@ def fill(env, some_keys, db=None):
 def write_plainly(path, some_keys, **options):
     with lmdb.open(str(path), **{"map_size": MAP_SIZE, "sync": False, **options}) as env:
         fill(env, some_keys)
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.005)
 
 
 def total_skipped(env):

@@ -17,10 +17,10 @@ STORED = keys(b"stored", 10)
 
 # For each operation: the modules whose lines are steps, and whether another process looks on.
 OPERATIONS = {
-    "write": ({"_proof", "_filter_file", "_locks"}, True),
-    "rebuild": ({"_proof", "_build", "_ledger", "_shared"}, True),
-    "save": ({"_shared", "_ledger"}, False),
-    "compact": ({"_compaction", "_shared"}, False),
+    "write": ({"proof", "filter_file", "locks"}, True),
+    "rebuild": ({"proof", "build", "ledger", "shared"}, True),
+    "save": ({"shared", "ledger"}, False),
+    "compact": ({"compaction", "shared"}, False),
 }
 
 
@@ -29,7 +29,7 @@ def open_store(path):
 
 
 def die_at(step, modules):
-    files = {str(Path(guarded.__file__).with_name(f"{module}.py")) for module in modules}
+    files = {str(*Path(guarded.__file__).parent.glob(f"*/{module}.py")) for module in modules}
     lines = set()
 
     def trace(frame, event, _arg):

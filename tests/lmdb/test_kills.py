@@ -5,8 +5,9 @@ import sys
 
 import pytest
 
-from tests.lmdb.helpers import ROOT, STORED, PeerError, fill, wait_for
+from tests.lmdb.helpers import ROOT, STORED, PeerError, fill
 from tests.lmdb.killer import OPERATIONS
+from tests.support.waiting import eventually
 
 
 @pytest.mark.parametrize("operation", OPERATIONS)
@@ -16,7 +17,7 @@ def test_killed_at_every_step(operation, tmp_path):
 
 
 STOP_AFTER_THE_SWAP = """
-import bloomguard.lmdb._compaction as compaction, time
+import bloomguard.lmdb._upkeep.compaction as compaction, time
 compaction.sync_directory = lambda _: (print((True, None), flush=True), time.sleep(600))
 env.guard.compact()
 """
@@ -33,7 +34,7 @@ def test_a_process_waiting_to_open_is_not_misled_by_a_killed_compaction(
     waiter.send(f"result = lmdb.open({str(path)!r}).begin().get({STORED[0]})")
     with open("/proc/locks") as locks:
         blocked = f"READ {waiter.process.pid} "
-        wait_for(lambda: not locks.seek(0) and blocked in " ".join(locks.read().split()))
+        eventually(lambda: not locks.seek(0) and blocked in " ".join(locks.read().split()))
     compactor.kill()
     with pytest.raises(PeerError, match="InvalidError"):
         waiter.receive()

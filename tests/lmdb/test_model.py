@@ -17,8 +17,8 @@ from hypothesis.stateful import (
 )
 
 import bloomguard.lmdb as guarded
-from bloomguard.lmdb._filter_file import FilterFile
-from bloomguard.lmdb._ledger import COVERED, Ledger
+from bloomguard.lmdb._files.filter_file import FilterFile
+from bloomguard.lmdb._files.ledger import COVERED, Ledger
 from tests.lmdb.helpers import keys, total_skipped
 
 KEYS = keys(b"key", 12)
@@ -164,7 +164,7 @@ def cover_every_commit(monkeypatch):
         ledger.words[COVERED] = 2**62
 
     monkeypatch.setattr(Ledger, "covered", property(Ledger.covered.fget, cover_all))
-    monkeypatch.setattr("bloomguard.lmdb._keeper.Keeper._find_trouble", lambda *_: None)
+    monkeypatch.setattr("bloomguard.lmdb._upkeep.builder.Builder._find_trouble", lambda *_: None)
 
 
 def trust_old_snapshots(monkeypatch):

@@ -1,0 +1,1 @@
+"""What a program holds: py-lmdb's classes, guarded, and the guard itself."""

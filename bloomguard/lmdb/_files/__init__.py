@@ -1,0 +1,1 @@
+"""What is on disk: the store, the ledger, the filter files and their locks."""

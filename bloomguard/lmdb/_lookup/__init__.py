@@ -1,0 +1,1 @@
+"""Answering a lookup and recording a write: the proof, each filter's state, and the kernel."""

@@ -1,0 +1,89 @@
+"""This process's view of one database's filter."""
+
+import contextlib
+import weakref
+from typing import Protocol
+
+from bloomguard._common.reports import LookupCounts
+from bloomguard._common.sizing import SpoilageCheck
+from bloomguard.lmdb._files.filter_file import FilterFile
+from bloomguard.lmdb._files.filter_store import FilterStore
+from bloomguard.lmdb._files.ledger import GENERATION, digest_of
+from bloomguard.lmdb._files.store import Store
+from bloomguard.lmdb._lookup.kernel import FilterCore
+from bloomguard.lmdb._lookup.twin import OUTCOMES
+
+_NEVER = 2**63 - 1
+
+
+class Owner(Protocol):
+    files: FilterStore
+
+
+class DatabaseFilter(FilterCore):
+    """The filter that the ledger lists for a database, and whether its handle can be trusted.
+
+    LMDB closes a handle when its database is dropped, or when the transaction that opened it
+    does not commit, and then gives its number to the next database opened. So a handle is
+    trusted to mean its name only while it is known to be open.
+    """
+
+    owner: "weakref.ref[Owner]"  # weak: a handle does not keep its environment open
+
+    def __init__(self, owner: Owner, name: bytes | None, store: Store) -> None:
+        super().__init__()
+        self.owner = weakref.ref(owner)
+        self.name = name
+        self.key_in_main = None if name is None else store.key_in_main(name)
+        self.digest = digest_of(name)
+        self.label = _label(name)
+        self.bloom: FilterFile | None = None
+        self._spoilage = SpoilageCheck()
+        self.distrust()
+
+    @property
+    def trusted(self) -> bool:
+        return self.usable_from != _NEVER
+
+    def distrust(self) -> None:
+        self.usable_from = _NEVER
+        self.opened_in: object = None  # the uncommitted changes that last opened it
+
+    def refresh(self) -> None:
+        """Take up the filter that the ledger lists now."""
+        seen = None
+        while (owner := self.owner()) and seen is not owner.files:
+            seen = owner.files  # another thread may replace it meanwhile
+            self._look_at(seen)
+
+    def _look_at(self, files: FilterStore) -> None:
+        ledger, bloom = files.ledger, None
+        word, value = GENERATION, ledger.generation  # with no filter, wait for any change
+        if (live_word := ledger.live_word(self.digest)) and (token := ledger.words[live_word]):
+            with contextlib.suppress(OSError, ValueError):
+                bloom = files.open_filter(self.digest, token)
+                word, value = live_word, token
+        if bloom is not self.bloom:
+            self.bloom = bloom
+            self._spoilage.restart(self.lookup_counts())
+        self.watch(ledger, word, value, bloom)
+
+    def lookup_counts(self) -> LookupCounts:
+        counts = dict(zip(OUTCOMES, self.counts(), strict=True))
+        skipped, found, false_positives = map(counts.pop, ["skipped", "found", "false_positive"])
+        return LookupCounts(skipped, found + false_positives, false_positives, counts)
+
+    def has_let_misses_through(self) -> bool:
+        return self._spoilage.false_positives(self.lookup_counts()) > 0
+
+    def is_spoiled(self) -> bool:
+        bloom = self.bloom
+        return bloom is not None and self._spoilage.is_spoiled(
+            bloom.shape, bloom.keys, self.lookup_counts()
+        )
+
+
+def _label(name: bytes | None) -> str:
+    if name is None:
+        return "main"
+    return "main (named)" if name == b"main" else name.decode("utf-8", "backslashreplace")
