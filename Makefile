@@ -18,6 +18,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 # ONLY picks some of: filters lmdb sqlite postgresql web
 bench: $(VENV)/.test $(VENV)/.bench

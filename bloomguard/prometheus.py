@@ -1,12 +1,16 @@
 """Prometheus metrics: `REGISTRY.register(GuardCollector(guard))`."""
 
-from collections.abc import Iterator, Mapping
-from typing import Protocol, get_args
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from bloomguard._common.reports import FilterStats, State
+from bloomguard._common.protocol import BaseGuard
+from bloomguard._common.reports import State
+
+if TYPE_CHECKING:  # a user of LMDB need not import SQLAlchemy
+    from bloomguard.sql import AsyncGuard
 
 __all__ = ["GuardCollector"]
 
@@ -15,7 +19,7 @@ _GAUGES = [
     ("keys", "keys", "Keys in the filter, deleted ones included."),
     ("size_bytes", "nbytes", "Memory that the filter takes."),
     ("expected_rate", "expected_rate", "False-positive rate for the keys that it holds."),
-    ("log_backlog", "backlog", "Keys in the log since the stored snapshot."),
+    ("log_backlog", "backlog", "Keys in the log since the filter was saved."),
 ]
 _COUNTERS = [
     ("lookups_skipped", "skipped", "Lookups answered from memory."),
@@ -24,17 +28,15 @@ _COUNTERS = [
 ]
 
 
-class _Guard(Protocol):
-    def stats(self) -> Mapping[str, FilterStats]: ...
-
-
 class GuardCollector(Collector):
     """Reads `stats()` at each scrape. The label `guard` is a guard's keyword, if it has one.
 
     `GuardCollector(guard)`, or `GuardCollector(accounts=guard, cache=env.guard)`.
     """
 
-    def __init__(self, guard: _Guard | None = None, /, **named: _Guard) -> None:
+    def __init__(
+        self, guard: "BaseGuard | AsyncGuard | None" = None, /, **named: "BaseGuard | AsyncGuard"
+    ) -> None:
         self._guards = {"default": guard, **named} if guard else named
 
     def collect(self) -> Iterator[Metric]:

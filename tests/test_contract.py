@@ -7,6 +7,7 @@ import pytest
 from prometheus_client import CollectorRegistry
 
 import bloomguard.lmdb as lmdb
+from bloomguard import BaseGuard, BloomguardError
 from bloomguard.prometheus import GuardCollector
 from tests.support.models import User
 from tests.support.waiting import eventually
@@ -37,6 +38,9 @@ class LmdbStore:
     def found(self, numbers):
         return [n for n in numbers if self._env.get(b"u%d@example.com" % n) is not None]
 
+    def close(self, guard):
+        self._env.close()
+
 
 class SqlStore:
     name = "users.id"
@@ -54,6 +58,9 @@ class SqlStore:
     def found(self, numbers):
         with self._site.Session() as session:
             return [n for n in numbers if session.get(User, n)]
+
+    def close(self, guard):
+        guard.close()
 
 
 @pytest.fixture(params=["lmdb", "sqlite", "sqlite-wal", "sqlite-memory", "psycopg"])
@@ -88,6 +95,35 @@ def test_the_off_switch_still_tracks_writes(store):
     guard.enabled = True
     assert store.found([50, 51]) == [50]
     assert guard.stats()[store.name].skipped == 1
+
+
+def test_a_disabled_guard_can_still_be_looked_after(store):
+    guard = store.open(error_rate=1e-9)
+    assert isinstance(guard, BaseGuard)
+    guard.enabled = False
+    store.add(50, 50)
+    guard.rebuild()
+    assert guard.verify().checked == {store.name: 6}
+    assert guard.stats()[store.name].state == "off"
+    # SQL waits for filters that could answer; LMDB for filters that do.
+    assert guard.wait_ready(60) is isinstance(store, SqlStore)
+
+
+def test_a_closed_guard_keeps_its_counters_and_refuses_work(store):
+    guard = store.open(error_rate=1e-9)
+    assert store.found([1, 99]) == [1]
+    store.close(guard)
+    stats = guard.stats()[store.name]
+    assert (stats.state, stats.skipped, stats.passed) == ("closed", 1, 1)
+    for work in (guard.rebuild, guard.compact, guard.verify):
+        with pytest.raises(BloomguardError, match="closed"):
+            work()
+    if isinstance(store, SqlStore):
+        assert store.found([1, 99]) == [1]
+        with pytest.raises(BloomguardError, match="closed"):
+            guard.wait_ready()
+    else:
+        assert guard.wait_ready() is False
 
 
 @pytest.mark.parametrize("operation", ["rebuild", "compact"])

@@ -35,7 +35,7 @@ def install(
 ) -> None:
     """Guard KEYS, such as users.email, follows.a,b or shop.orders.id."""
     with open_database(url, keys, error_rate=error_rate, quiet_window=quiet_window) as database:
-        database.install(allow_publication)
+        database.install(allow_publication=allow_publication)
         display.print_status(database.stats())
 
 
@@ -45,7 +45,8 @@ def install(
 def uninstall(url: str, keys: tuple[str, ...]) -> None:
     """Remove the guards of KEYS, or every guard, leaving no trace."""
     with open_database(url, keys) as database:
-        click.echo(f"Uninstalled {', '.join(database.uninstall())}.")
+        database.uninstall()
+        click.echo(f"Uninstalled {', '.join(database.stats())}.")
 
 
 @main.command()

@@ -1,26 +1,19 @@
 """Opens a TARGET. Each store's library is imported only when it is needed."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
-from bloomguard._common.reports import FilterStats, Progress, VerifyReport
+from bloomguard._common.protocol import BaseGuard
 from bloomguard._errors import BloomguardError
 
 if TYPE_CHECKING:
-    from bloomguard._cli.database import Database
-
-
-class Store(Protocol):
-    def stats(self) -> Mapping[str, FilterStats]: ...
-    def rebuild(self, *, progress: Progress) -> None: ...
-    def compact(self, *, progress: Progress) -> None: ...
-    def verify(self, *, progress: Progress) -> VerifyReport: ...
+    from bloomguard.sql._api.database_guard import DatabaseGuard
 
 
 @contextlib.contextmanager
-def open_store(target: str, filter_dir: Path | None) -> Iterator[Store]:
+def open_store(target: str, filter_dir: Path | None) -> Iterator[BaseGuard]:
     if "://" in target:
         with open_database(target, ()) as database:
             database.load()
@@ -32,11 +25,11 @@ def open_store(target: str, filter_dir: Path | None) -> Iterator[Store]:
             yield env.guard
 
 
-def open_database(url: str, keys: Sequence[str], **options: Any) -> "contextlib.closing[Database]":
+def open_database(url: str, keys: Sequence[str], **options: Any) -> "DatabaseGuard":
     if "://" not in url:
         raise BloomguardError(
             "expected a URL such as sqlite:///app.db. An LMDB store needs no installing"
         )
-    from bloomguard._cli.database import Database
+    from bloomguard._cli.database import database_guard
 
-    return contextlib.closing(Database(url, keys, **options))
+    return database_guard(url, keys, **options)

@@ -14,7 +14,7 @@ from sqlalchemy import String
 
 from bloomguard import InstallError
 from bloomguard.alembic import CreateGuardOp
-from bloomguard.sql._target import Target
+from bloomguard.sql._backends.key_spec import KeySpec
 from examples.user_service.models import User as ServiceUser
 from tests.support.models import Base, Follow, Token, User
 from tests.support.site import Site, total
@@ -106,7 +106,7 @@ def test_composite_keys_and_awkward_names(site, offline):
 
 def test_an_operation_reverses(site):
     before = site.objects()
-    create = CreateGuardOp(Target(None, "users", ("id",)))
+    create = CreateGuardOp(KeySpec(None, "users", ("id",)))
     operate(site, lambda op: op.invoke(create.reverse().reverse()))
     assert site.objects() != before
     operate(site, lambda op: op.invoke(create.reverse()))

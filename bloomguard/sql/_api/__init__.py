@@ -1,0 +1,1 @@
+"""What users hold: Guard and AsyncGuard."""

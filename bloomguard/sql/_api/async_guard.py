@@ -1,0 +1,101 @@
+"""The guard for an AsyncEngine. It awaits the same work that Guard does, in another thread."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from sqlalchemy.orm import Session
+
+from bloomguard._common.reports import Progress, VerifyReport
+from bloomguard._common.sizing import SizingPolicy
+from bloomguard._common.waiting import pauses
+from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard, specs_of
+from bloomguard.sql._backends.key_spec import KeyColumns, table_columns
+from bloomguard.sql._lookups.missing import MissingSearch
+
+if TYPE_CHECKING:  # importing it needs greenlet, which only async users have
+    from sqlalchemy.ext.asyncio import AsyncEngine
+
+T = TypeVar("T")
+
+
+class AsyncGuard(SQLGuard):
+    """`Guard` for asyncio: the same options, and every method that does I/O is awaited."""
+
+    def __init__(
+        self,
+        engine: "AsyncEngine",
+        *keys: KeyColumns,
+        error_rate: float = 0.01,
+        quiet_window: float = DEFAULT_QUIET_WINDOW,
+        max_staleness: float | None = None,
+        memory_limit: int | None = None,
+        background: bool = True,
+    ) -> None:
+        if not hasattr(engine, "sync_engine"):
+            raise TypeError(f"expected an AsyncEngine, not {type(engine).__name__}: use Guard")
+        policy = SizingPolicy(error_rate, memory_limit)
+        super().__init__(
+            engine.sync_engine, specs_of(keys), policy, quiet_window, max_staleness, background
+        )
+
+    async def install(self, *, allow_publication: bool = False) -> None:
+        await self._run(lambda: self._manager.install(allow_publication))
+
+    async def uninstall(self) -> None:
+        await self._run(self._manager.uninstall)
+
+    async def wait_ready(self, timeout: float | None = None) -> bool:
+        for pause in pauses(timeout):
+            await asyncio.sleep(pause)
+            if await self._run(lambda: self._manager.check_ready(forever=timeout is None)):
+                return True
+        return False
+
+    async def missing(self, key: KeyColumns, values: Iterable[T]) -> list[T]:
+        search = MissingSearch(self._manager, table_columns(key), values)
+        await self._run(search.screen)
+        return await self._run(search.confirm)
+
+    async def rebuild(self, *, progress: Progress | None = None) -> None:
+        """`progress` is called in another thread."""
+        await self._run(lambda: self._manager.rebuild(progress))
+
+    async def compact(self, *, vacuum: bool = True, progress: Progress | None = None) -> None:
+        await self._run(lambda: self._manager.rebuild(progress, vacuum=vacuum))
+
+    async def verify(self, *, progress: Progress | None = None) -> VerifyReport:
+        return await self._run(lambda: self._manager.verify(progress))
+
+    async def close(self) -> None:
+        self._detach_all()
+        await asyncio.to_thread(self._manager.close)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def _run(self, work: Callable[[], T]) -> T:
+        return await self._manager.connections.run_from_loop(work)
+
+    def _session_class(self, sessions: Any) -> type[Session]:
+        from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
+
+        if isinstance(sessions, async_scoped_session):
+            sessions = sessions.session_factory
+        made = getattr(sessions, "class_", sessions)
+        if not (isinstance(made, type) and issubclass(made, AsyncSession)):
+            return super()._session_class(sessions)
+        # Factories share SQLAlchemy's Session class unless they are given their own.
+        is_factory = made is not sessions
+        current = (is_factory and sessions.kw.get("sync_session_class")) or made.sync_session_class
+        if sessions is AsyncSession or vars(current).get("_bloomguard_made_for") is sessions:
+            return current
+        own = type(current.__name__, (current,), {"_bloomguard_made_for": sessions})
+        if is_factory:
+            sessions.configure(sync_session_class=own)
+        else:
+            sessions.sync_session_class = own
+        return own

@@ -1,0 +1,38 @@
+"""What becomes of a bound value on its way to the database."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sqlalchemy import types
+from sqlalchemy.engine import Dialect
+
+Processor = Callable[[Any], Any]
+
+
+class Binding:
+    """For a driver that sends values as they are. A kind names a set of values, such as "int32"."""
+
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect = dialect
+
+    def processor(self, bound_as: types.TypeEngine[Any]) -> Processor | None:
+        """What turns a value into the plain one that is sent, if anything does."""
+        return bound_as.dialect_impl(self.dialect).bind_processor(self.dialect)
+
+    def kind_sent(self, bound_as: types.TypeEngine[Any]) -> str:
+        """The kind of value that a SQLAlchemy type sends, or "" if it is none of ours."""
+        declared, stored = bound_as, bound_as.dialect_impl(self.dialect)
+        while isinstance(stored, types.TypeDecorator):
+            declared, stored = stored.load_dialect_impl(self.dialect), stored.impl_instance
+        return self._kind_of(declared, stored)
+
+    def kind_compared(self, bound_as: types.TypeEngine[Any], column_kind: str) -> str:
+        """The kind of value that compares exactly with such a column, or "" if none does."""
+        return column_kind
+
+    def _kind_of(self, declared: types.TypeEngine[Any], stored: types.TypeEngine[Any]) -> str:
+        if isinstance(stored, types.Integer):
+            return "int64"
+        if isinstance(stored, types.String | types.Uuid):
+            return "text"
+        return "bytes" if isinstance(stored, types.LargeBinary) else ""

@@ -1,0 +1,30 @@
+"""The exceptions by which a backend reports a state that the guard deals with by itself."""
+
+from bloomguard._errors import InstallError
+from bloomguard.sql._backends.key_spec import KeySpec
+
+INSTALL_AGAIN = "Run bloomguard install, or call guard.install()"
+
+
+class LogBroken(Exception):
+    """The log no longer continues from the filter's position: it can never be proved again."""
+
+
+class LogTooLong(Exception):
+    """The log has grown by more than a lookup should wait for."""
+
+
+class Busy(Exception):
+    """Someone holds a lock that is needed. Nothing is wrong."""
+
+
+class Reconnect(Exception):
+    """This connection can no longer be trusted, but a new one can."""
+
+
+class NotInstalled(InstallError):
+    def __init__(self, spec: KeySpec) -> None:
+        super().__init__(
+            f"{spec.name} is not installed in this database: call guard.install() once, "
+            "or run op.create_guard() in a migration"
+        )

@@ -1,0 +1,1 @@
+"""SQLite: triggers and a log, read through `PRAGMA data_version`."""

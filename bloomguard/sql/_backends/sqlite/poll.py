@@ -1,0 +1,126 @@
+"""Reading SQLite's log.
+
+Invariant: a filter holds every key logged up to its position, and the log has missed nothing
+as long as the file and its schema cookie are the ones in the position. Any DDL moves the cookie,
+so a trigger that was gone for a moment is noticed.
+
+A position names a log row by its id and a random nonce. If that row is gone or different, the log
+was emptied, trimmed or restored, and the filter is lost. The newest row is never deleted.
+"""
+
+import os
+import sqlite3
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from bloomguard.sql._backends.base import CHUNK, POLL_LIMIT
+from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.polling import Poll, Poller, Polls
+from bloomguard.sql._backends.signals import Busy, LogBroken, LogTooLong, Reconnect
+from bloomguard.sql._backends.sqlite import schema
+from bloomguard.sql._backends.sqlite.files import identity
+from bloomguard.sql._backends.sqlite.schema import RawConnection
+from bloomguard.sql._backends.synced_filter import SyncedFilter
+
+
+class LogPosition(NamedTuple):
+    file: tuple[int, ...]
+    cookie: int
+    row: int
+    nonce: int
+
+
+def read_log(
+    db: RawConnection, synced: SyncedFilter, limit: int | None = None, *, committed: bool = False
+) -> None:
+    """Add the keys after the position, and move it unless they could still be rolled back."""
+    position: LogPosition = synced.position
+    sql = f"SELECT id, nonce, key FROM {schema.log_of(synced.spec)} WHERE id >= ? ORDER BY id"
+    step = limit or CHUNK
+    while True:
+        try:
+            rows = db.rows(f"{sql} LIMIT {step}", (position.row,))
+        except sqlite3.OperationalError as error:
+            if "no such table" not in str(error):
+                raise
+            rows = []
+        if (cookie := db.value("PRAGMA schema_version")) != position.cookie:
+            if not _only_our_ddl(db, synced.spec, position.cookie, cookie):
+                raise LogBroken("the schema has changed")
+            position = position._replace(cookie=cookie)
+        if not rows or (rows[0][0], rows[0][1]) != (position.row, position.nonce):
+            raise LogBroken("its log was emptied, trimmed or restored")
+        keys = [row[2] for row in rows[1:] if row[2] is not None]
+        position = LogPosition(position.file, position.cookie, rows[-1][0], rows[-1][1])
+        if committed or not db.driver.in_transaction:
+            synced.add_logged(keys)
+            synced.position = position
+        else:
+            synced.bloom.update(keys)
+        if len(rows) < step:
+            return
+        if limit:
+            raise LogTooLong
+
+
+def _only_our_ddl(db: RawConnection, spec: KeySpec, since: int, now: int) -> bool:
+    """Installing another filter moves `last_cookie` along with the cookie; nothing else does."""
+    sql = "SELECT 1 FROM bloomguard_filters WHERE tag = ? AND first_cookie <= ? AND last_cookie = ?"
+    registered = db.has_table("bloomguard_filters")
+    return registered and since < now and bool(db.rows(sql, (schema.tag_of(spec), since, now)))
+
+
+class BorrowedPoller(Poller):
+    """On the application's connection, whose own commits `data_version` ignores."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._db = RawConnection(connection)
+
+    def poll(self, synced: SyncedFilter, window: float) -> float:
+        read_log(self._db, synced, POLL_LIMIT)
+        return 0.0
+
+
+class BorrowedPolls(Polls):
+    need_callers_connection = True
+
+    def run(self, subject: object, poll: Poll, callers: Connection | None) -> str | None:
+        if callers is not None:
+            return poll(self._make(callers))
+        with self._connections.open() as connection:
+            return poll(self._make(connection))
+
+
+class FilePoller(Poller):
+    def __init__(self, db: RawConnection) -> None:
+        self._db = db
+        self._path = os.fsencode(db.path())
+        db.rows("PRAGMA busy_timeout = 0")
+        self._ask = db.driver.cursor().execute
+        self._file = identity(self._path)
+        self._last: tuple[int, ...] = ()  # the data version, then the file's status
+        self._read_since: set[LogPosition] = set()  # positions known to be at their log's end
+
+    def poll(self, synced: SyncedFilter, window: float) -> float:
+        try:
+            version = self._ask("PRAGMA data_version").fetchall()[0][0]
+            status = os.stat(self._path)
+            now = (version, status.st_ctime_ns, status.st_ino, status.st_dev)
+            if now != self._last:
+                unnoticed = self._last and version == self._last[0]  # SQLite's cache may be stale
+                if unnoticed or (status.st_dev, status.st_ino) != self._file:
+                    raise Reconnect
+                self._last = now
+                self._read_since.clear()
+            if synced.position not in self._read_since:
+                if synced.position.file != self._file:
+                    self._file = self._last = ()  # perhaps as this connection was opening
+                    raise LogBroken("the database file was replaced")
+                read_log(self._db, synced, POLL_LIMIT)
+                self._read_since.add(synced.position)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY:
+                raise Busy from None
+            raise
+        return 0.0

@@ -1,0 +1,240 @@
+"""Our tables and triggers in SQLite, and the columns that they can guard.
+
+Databases store this text, and it is compared with theirs: changing it needs a new version.
+"""
+
+import contextlib
+import hashlib
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from sqlalchemy import Connection
+
+from bloomguard._errors import BloomguardError
+from bloomguard.sql._backends.key_spec import KeySpec, quote
+from bloomguard.sql._sqlalchemy.connections import pooled
+
+LOG_ROWS_KEPT = 100_000
+OUR_TABLES = re.compile(r"bloomguard_(filters|[0-9a-f]{12}_log)")
+
+CREATE_REGISTRY = """CREATE TABLE IF NOT EXISTS bloomguard_filters (
+    tag TEXT PRIMARY KEY,
+    version INTEGER NOT NULL,
+    table_name TEXT NOT NULL,
+    column_names TEXT NOT NULL,
+    first_cookie INTEGER,
+    last_cookie INTEGER,
+    log_id INTEGER,
+    log_nonce INTEGER,
+    keys INTEGER,
+    digest BLOB,
+    snapshot BLOB
+)"""
+REGISTER = (
+    "INSERT OR REPLACE INTO bloomguard_filters (tag, version, table_name, column_names) "
+    "VALUES (:tag, 1, :table_name, :column_names)"
+)
+UNREGISTER = "DELETE FROM bloomguard_filters WHERE tag = :tag"
+
+# The tables that an update reaches through foreign keys, before our trigger runs.
+_CASCADES = """WITH RECURSIVE
+    links (parent, child) AS (
+        SELECT lower(k."table"), lower(t.name)
+        FROM main.sqlite_master t, pragma_foreign_key_list(t.name) k
+        WHERE t.type = 'table' AND k.on_update GLOB '[CS]*'),
+    reached (name) AS (
+        SELECT child FROM links WHERE parent = lower(?)
+        UNION SELECT child FROM links, reached WHERE parent = name)
+SELECT name FROM reached"""
+_KEEPS_ROW = re.compile(r"\braise\b[\s(]*(/\*.*?\*/\s*)?(ignore|fail)\b", re.I | re.DOTALL)
+_AFTER_WRITE = re.compile(r"\bafter\b(?!\s+delete\b)", re.I)
+
+
+class RawConnection:
+    """The driver's connection, with transactions left to the caller."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.driver: Any = pooled(connection).driver_connection
+        self._cursor = pooled(connection).cursor()
+
+    def rows(self, sql: str, parameters: Any = ()) -> Sequence[Any]:
+        self._cursor.execute(sql, parameters)
+        return self._cursor.fetchall()
+
+    def value(self, sql: str, parameters: Any = ()) -> Any:
+        rows = self.rows(sql, parameters)
+        return rows[0][0] if rows else None
+
+    def path(self) -> str:
+        """Empty for a database in memory."""
+        return str(self.rows("PRAGMA database_list")[0][2])
+
+    def has_table(self, name: str) -> bool:
+        return bool(self.rows("SELECT 1 FROM main.sqlite_master WHERE name = ?", (name,)))
+
+    @contextlib.contextmanager
+    def transaction(self, mode: str = "DEFERRED") -> Iterator[None]:
+        if self.driver.in_transaction:
+            raise BloomguardError(
+                "the shared connection is in a transaction: end it, and do not use autocommit=False"
+            )
+        self.rows(f"BEGIN {mode}")
+        try:
+            yield
+            self.rows("COMMIT")
+        finally:
+            if self.driver.in_transaction:
+                self.rows("ROLLBACK")
+
+
+def tag_of(spec: KeySpec) -> str:
+    """Stands for the key in our names. SQLite ignores the case of ASCII letters."""
+    names = "\0".join([spec.table, *spec.columns]).encode().lower()
+    return hashlib.sha256(names).hexdigest()[:12]
+
+
+def log_of(spec: KeySpec) -> str:
+    return f"bloomguard_{tag_of(spec)}_log"
+
+
+def registry_row(spec: KeySpec) -> dict[str, str]:
+    columns = json.dumps(spec.columns)
+    return {"tag": tag_of(spec), "table_name": spec.table, "column_names": columns}
+
+
+def key_sql(spec: KeySpec, row: str) -> str:
+    """The key of a row, as bytes. A float is logged as the integer that it might equal."""
+    parts = (
+        f"CASE typeof({column}) WHEN 'blob' THEN '\\x' || lower(hex({column})) "
+        f"WHEN 'real' THEN CAST({column} AS INTEGER) ELSE {column} END"
+        for column in (f"{row}.{quote(name)}" for name in spec.columns)
+    )
+    return f"CAST({' || char(31) || '.join(parts)} AS BLOB)"
+
+
+def mark_log(spec: KeySpec) -> str:
+    """Append a row without a key, for a position to rest on."""
+    return f"INSERT INTO {log_of(spec)} (nonce) VALUES (random())"
+
+
+def triggers(spec: KeySpec) -> dict[str, str]:
+    prefix, log, table = f"bloomguard_{tag_of(spec)}", log_of(spec), quote(spec.table)
+    append = f"INSERT INTO {log} (nonce, key) VALUES (random(), {key_sql(spec, 'new')})"
+    changed = " OR ".join(f"new.{name} IS NOT old.{name}" for name in map(quote, spec.columns))
+    bodies = {
+        f"{prefix}_insert": f"AFTER INSERT ON {table} BEGIN {append}; END",
+        f"{prefix}_update": f"AFTER UPDATE ON {table} WHEN {changed} BEGIN {append}; END",
+        f"{prefix}_trim": f"AFTER INSERT ON {log} WHEN new.id & 1023 = 0 "
+        f"BEGIN DELETE FROM {log} WHERE id < new.id - {LOG_ROWS_KEPT}; END",
+    }
+    return {name: f"CREATE TRIGGER {name} {body}" for name, body in bodies.items()}
+
+
+def create_statements(spec: KeySpec) -> list[str]:
+    return [
+        CREATE_REGISTRY,
+        *drop_statements(spec),
+        f"CREATE TABLE {log_of(spec)} (id INTEGER PRIMARY KEY, nonce INTEGER, key BLOB)",
+        mark_log(spec),
+        *triggers(spec).values(),
+    ]
+
+
+def drop_statements(spec: KeySpec) -> list[str]:
+    drops = [f"DROP TRIGGER IF EXISTS {name}" for name in triggers(spec)]
+    return [*drops, f"DROP TABLE IF EXISTS {log_of(spec)}"]
+
+
+def drop_registry_if_empty(db: RawConnection) -> None:
+    if not db.rows("SELECT 1 FROM bloomguard_filters"):
+        db.rows("DROP TABLE bloomguard_filters")
+
+
+def trigger_problem(db: RawConnection, spec: KeySpec) -> str | None:
+    """Why a write might not be logged, if installing again mends it."""
+    expected = triggers(spec)
+    for name, table, sql in _triggers_oldest_first(db):
+        if name in expected:
+            if sql.lower() != expected.pop(name).lower():
+                return "its triggers were changed"
+        elif len(expected) < 3 and _runs_after_writes(spec, name, table, sql):
+            # The newest trigger runs first, and failing under INSERT OR FAIL keeps the row.
+            return f"trigger {name} is newer than its own, so it could keep them from running"
+    return "its triggers were dropped" if expected else None
+
+
+def judge(db: RawConnection, spec: KeySpec) -> tuple[str, ...]:
+    """The kind of each column, by the catalog. Raises InstallError if one cannot be guarded."""
+    if spec.schema not in (None, "main"):
+        raise spec.refused("it is in an attached database: guard that with its own engine")
+    if db.value("PRAGMA encoding") != "UTF-8":
+        raise spec.refused("the database's encoding is not UTF-8")
+    found = db.rows(
+        "SELECT type, rootpage FROM main.sqlite_master "
+        "WHERE name = ? COLLATE NOCASE AND type IN ('table', 'view')",
+        (spec.table,),
+    )
+    if not found:
+        raise spec.refused(f"there is no table {spec.table}")
+    if not found[0][1]:
+        what = "a view" if found[0][0] == "view" else "a virtual table"
+        raise spec.refused(f"{spec.table} is {what}, and triggers do not see its rows")
+    if is_shadowed(db, spec):
+        raise spec.refused("a temporary table has the same name")
+    cascades_to = {row[0] for row in db.rows(_CASCADES, (spec.table,))}
+    for name, table, sql in _triggers_oldest_first(db):
+        in_the_way = _runs_after_writes(spec, name, table, sql) or table.lower() in cascades_to
+        if in_the_way and _KEEPS_ROW.search(sql):
+            raise spec.refused(
+                f"trigger {name} uses RAISE(IGNORE) or RAISE(FAIL), which keeps a row without "
+                "logging it. Use RAISE(ABORT)"
+            )
+    return tuple(_judge_column(db, spec, column) for column in spec.columns)
+
+
+def is_shadowed(db: RawConnection, spec: KeySpec) -> bool:
+    sql = "SELECT 1 FROM sqlite_temp_master WHERE name = ? COLLATE NOCASE"
+    return bool(db.rows(sql, (spec.table,)))
+
+
+def _judge_column(db: RawConnection, spec: KeySpec, column: str) -> str:
+    declared = db.value(
+        "SELECT upper(type) FROM pragma_table_xinfo(?) WHERE name = ? COLLATE NOCASE",
+        (spec.table, column),
+    )
+    if declared is None:
+        raise spec.refused(f"{spec.table} has no column {column}")
+    # No pragma gives a column's collation, but the program that compares it names it.
+    try:
+        sql = f"EXPLAIN SELECT +{quote(column)} = 'x' FROM {quote(spec.table)} NOT INDEXED"
+        comparisons = [row[5] for row in db.rows(sql) if row[1] == "Eq"]
+    except Exception as error:
+        if "collation" not in str(error):
+            raise
+        raise spec.refused(str(error)) from None
+    collation = str((comparisons or ["unknown"])[-1]).removesuffix("-8")
+    if collation != "BINARY" and not (declared == "INTEGER" and collation in ("None", "unknown")):
+        raise spec.refused(f"its collation is {collation}, under which different keys are equal")
+    # The first match wins, as in SQLite's own rules for affinity.
+    for pattern, kind in [
+        ("INT", "int64"),
+        ("CHAR|CLOB|TEXT", "text"),
+        ("BLOB|^(VAR)?BINARY", "bytes"),
+        ("^UUID$|^ANY$", "word"),
+        ("^$", "any"),
+    ]:
+        if re.search(pattern, declared):
+            return kind
+    raise spec.refused(f"its type is {declared}: only integers, text, bytes and UUIDs are exact")
+
+
+def _triggers_oldest_first(db: RawConnection) -> Sequence[Any]:
+    sql = "SELECT name, tbl_name, sql FROM main.sqlite_master WHERE type = 'trigger' ORDER BY rowid"
+    return db.rows(sql)
+
+
+def _runs_after_writes(spec: KeySpec, name: str, table: str, sql: str) -> bool:
+    on_target = table.lower() == spec.table.lower()
+    return on_target and not name.startswith("bloomguard_") and bool(_AFTER_WRITE.search(sql))

@@ -1,0 +1,1 @@
+"""Watches what the application does on its own connections."""

@@ -1,0 +1,1 @@
+"""Answers the application's lookups: in sessions, and through `missing`."""

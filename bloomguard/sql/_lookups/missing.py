@@ -1,0 +1,129 @@
+"""`guard.missing`: which of many values are not stored."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Select,
+    and_,
+    bindparam,
+    exists,
+    literal_column,
+    or_,
+    select,
+)
+
+from bloomguard.filter._keys import check_many
+from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.synced_filter import SyncedFilter
+from bloomguard.sql._lookups.statements.values import SEPARATOR, key_encoder
+from bloomguard.sql._upkeep.manager import FilterManager
+
+_IN_LIST = 5_000
+_CONDITIONS = 200  # SQLite limits the depth of an expression
+
+
+class MissingSearch:
+    """`screen` needs the filter, and `confirm` the database."""
+
+    def __init__(
+        self,
+        manager: FilterManager,
+        columns: tuple[Column[Any], ...],
+        values: Iterable[Any],
+    ) -> None:
+        check_many(values)
+        spec = KeySpec.of(columns)
+        if spec not in manager.guarded_keys:
+            guarded = ", ".join(spec.name for spec in manager.guarded_keys)
+            raise ValueError(f"{spec.name} is not one of this guard's keys: {guarded}")
+        self._manager = manager
+        self._guarded = manager.guarded_keys[spec]
+        self._columns = columns
+        self._given = values
+        self._values: list[Any] = []
+        self._synced: SyncedFilter | None = None
+        self._maybe: dict[int, str] = {}  # keys, by the position of their value
+        self._unjudged: list[int] = []
+
+    def screen(self) -> None:
+        self._values = values = list(self._given)
+        width = len(self._columns)
+        if width > 1 and not all(isinstance(v, Sequence) and len(v) == width for v in values):
+            raise TypeError(f"each value for {self._guarded.spec.name} must be a tuple of {width}")
+        manager, guarded = self._manager, self._guarded
+        manager.check_open()
+        self._synced = synced = manager.proven(guarded, patience=2.0) if manager.enabled else None
+        if synced is None:
+            self._unjudged = list(range(len(values)))
+            guarded.counts.bypassed["not_ready" if manager.enabled else "disabled"] += len(values)
+            return
+        encoders = [
+            key_encoder(column.type, kind, manager.backend.binding)
+            for column, kind in zip(self._columns, synced.kinds, strict=True)
+        ]
+
+        def encode_parts(value: Sequence[Any]) -> str | None:
+            parts = [encode(part) for encode, part in zip(encoders, value, strict=True)]
+            # Equal keys must mean equal values here, so a part may not hold the separator.
+            exact = all(part is not None and SEPARATOR not in part for part in parts)
+            return SEPARATOR.join(parts) if exact else None  # type: ignore[arg-type]
+
+        for position, key in enumerate(map(encode_parts if width > 1 else encoders[0], values)):
+            if key is not None and key not in synced.bloom:
+                continue
+            if key is None or "any" in synced.kinds:  # where 1 and "1" share a key
+                self._unjudged.append(position)
+            else:
+                self._maybe[position] = key
+        guarded.counts.passed += len(self._maybe)
+        guarded.counts.skipped += len(values) - len(self._maybe) - len(self._unjudged)
+        if self._unjudged:
+            guarded.counts.bypassed["value"] += len(self._unjudged)
+
+    def confirm(self) -> list[Any]:
+        stored: set[int] = set()
+        if self._maybe or self._unjudged:
+            shadowed = self._synced is None or self._synced.may_be_shadowed
+            with self._manager.connections.open_for_query(shadowed=shadowed) as connection:
+                stored.update(self._stored_maybes(connection))
+                self._guarded.counts.false_positives += len(self._maybe) - len(stored)
+                stored.update(self._stored_unjudged(connection))
+        return [value for position, value in enumerate(self._values) if position not in stored]
+
+    def _stored_maybes(self, connection: Connection) -> Iterator[int]:
+        if self._synced is None:
+            return
+        columns = self._columns
+        keys: Select[Any] = select(literal_column(self._manager.backend.key_sql(self._synced)))
+        keys = keys.select_from(columns[0].table).distinct()
+        for chunk in _chunks(self._maybe, _IN_LIST if len(columns) == 1 else _CONDITIONS):
+            values = [self._values[position] for position in chunk]
+            wanted: ColumnElement[bool]
+            if len(columns) == 1:
+                wanted = columns[0].in_(bindparam("keys", values, type_=columns[0].type))
+            else:
+                wanted = or_(*map(self._matches, values))
+            found = connection.scalars(keys.where(wanted))
+            texts = {key if isinstance(key, str) else key.decode() for key in found}
+            yield from (position for position in chunk if self._maybe[position] in texts)
+
+    def _stored_unjudged(self, connection: Connection) -> Iterator[int]:
+        """Only the database knows what these equal, so it is asked about each."""
+        for chunk in _chunks(self._unjudged, _CONDITIONS):
+            tests = (exists().where(self._matches(self._values[position])) for position in chunk)
+            yield from itertools.compress(chunk, connection.execute(select(*tests)).one())
+
+    def _matches(self, value: Any) -> Any:
+        parts = value if len(self._columns) > 1 else [value]
+        return and_(*(column == part for column, part in zip(self._columns, parts, strict=True)))
+
+
+def _chunks(positions: Iterable[int], size: int) -> Iterator[list[int]]:
+    remaining = iter(positions)
+    while chunk := list(itertools.islice(remaining, size)):
+        yield chunk

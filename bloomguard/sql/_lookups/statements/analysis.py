@@ -1,0 +1,247 @@
+"""Finds the equalities without which a SELECT has no rows.
+
+Everything here is an allow-list, applied to the statement as it will be sent. What is not
+recognised raises NotUnderstood, and the database answers.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlalchemy import (
+    Alias,
+    BinaryExpression,
+    BindParameter,
+    Boolean,
+    BooleanClauseList,
+    Column,
+    ColumnClause,
+    Exists,
+    Function,
+    Grouping,
+    Integer,
+    Join,
+    Label,
+    ScalarSelect,
+    Select,
+    Subquery,
+    Table,
+    Tuple,
+)
+from sqlalchemy.sql import operators
+
+from bloomguard.sql._engine.sql_text import AGGREGATES, SCALAR_FUNCTIONS, only_reads
+from bloomguard.sql._sqlalchemy.compiling import Level, Rendered
+from bloomguard.sql._sqlalchemy.statements import has_outer_join, is_refresh, traversal_name
+
+_KNOWN_NODES = frozenset(
+    """alias binary bindparam case cast clauselist column expression_clauselist extract
+    false function grouping join label label_reference null select
+    select_statement_grouping subquery table textual_label_reference true tuple
+    type_coerce typeclause unary""".split()
+)
+_KNOWN_FUNCTIONS = AGGREGATES | SCALAR_FUNCTIONS
+_SYMBOLS = re.compile(r"[+*<>=~!@#%^&|?]+|->>?|-|/")
+
+
+class NotUnderstood(Exception):
+    """`reason` is the name of a counter; the message is for `explain`."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Equality:
+    """`column = bind`, or `column IN bind`. With a tuple on the left, `part` is the position."""
+
+    source: Any  # the table or alias: only columns of one source make up a composite key
+    column: Column[Any]
+    bind: BindParameter[Any]
+    condition: Any
+    part: int | None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    equalities: list[Equality]
+    rows_if_absent: tuple[tuple[Any, ...], ...]
+    conditions: int | None  # how many there are, if nothing else can make the result empty
+
+
+def analyse(statement: Select[Any], rendered: Rendered) -> Analysis:
+    levels = rendered.levels
+    for level in levels.values():
+        _check_level(level)
+    if not only_reads(rendered.sql):
+        raise NotUnderstood("unknown_sql", "it calls an unknown function, or may write")
+    if is_refresh(statement):
+        raise NotUnderstood("refresh", "it refreshes a loaded object")
+    if has_outer_join(statement):
+        raise NotUnderstood("outer_join", "it has an outer join")
+
+    level = levels[id(statement)]
+    rows: tuple[tuple[Any, ...], ...] = ()
+    only = _unwrap(level.columns[0]) if len(level.outputs) == 1 and not level.limits else None
+    if isinstance(only, Exists) and only.operator is operators.exists and _is_bare(level, Boolean):
+        level, rows = levels[id(_unwrap(only.element))], ((False,),)
+    if isinstance(only, Function) and only.name == "count" and _gives(level, Integer):
+        rows = ((0,),)
+    elif _aggregates(level.outputs):
+        raise NotUnderstood("aggregate", "an aggregate gives a row even when nothing matches")
+    if level.grouped:
+        raise NotUnderstood("aggregate", "it has GROUP BY or HAVING")
+    return Analysis(list(_required(level, levels)), rows, _conditions(level))
+
+
+def _check_level(level: Level) -> None:
+    if level.locks:
+        raise NotUnderstood("locking", "FOR UPDATE must reach the database")
+    if level.has_extras:
+        raise NotUnderstood("unknown_sql", "it has a prefix, suffix or hint")
+    for node in _nodes(level.select.get_children()):
+        name = traversal_name(node)
+        if name not in _KNOWN_NODES or not _is_plain(node):
+            kind = getattr(node, "name", None) if name == "function" else type(node).__name__
+            raise NotUnderstood("unknown_sql", f"it contains {kind}, which is not understood")
+    for call in _aggregates(level.select.get_children()):
+        inside = list(_nodes([call]))
+        tables = {node.table for node in inside if isinstance(node, ColumnClause)} - {None}
+        if not tables <= level.own_tables or any(isinstance(node, Select) for node in inside):
+            raise NotUnderstood("aggregate", "an aggregate may belong to the outer query")
+
+
+def _is_plain(node: Any) -> bool:
+    """Whether the node brings no SQL text of its own, which could hold OR or an aggregate."""
+    if isinstance(node, Function):
+        return node.name.lower() in _KNOWN_FUNCTIONS and not node.packagenames
+    if isinstance(node, ColumnClause) and node.is_literal:
+        return node.name in ("*", "1")
+    for operator in (getattr(node, "operator", None), getattr(node, "modifier", None)):
+        if isinstance(operator, operators.custom_op) and not _SYMBOLS.fullmatch(operator.opstring):
+            return False
+    return True
+
+
+def _nodes(roots: Iterable[Any]) -> Iterator[Any]:
+    """Every node, without entering a nested SELECT, which is a level of its own."""
+    stack = list(roots)
+    while stack:
+        node = stack.pop()
+        yield node
+        if not isinstance(node, Select | ColumnClause | Table):
+            stack.extend(node.get_children())
+
+
+def _aggregates(roots: Iterable[Any]) -> list[Any]:
+    return [n for n in _nodes(roots) if isinstance(n, Function) and n.name.lower() in AGGREGATES]
+
+
+def _unwrap(node: Any) -> Any:
+    while isinstance(node, Label | Grouping | ScalarSelect):
+        node = node.element
+    return node
+
+
+def _unalias(source: Any) -> Any:
+    while isinstance(source, Alias | Subquery):
+        source = source.element
+    return source
+
+
+def _gives(level: Level, result_type: type) -> bool:
+    return isinstance(level.columns[0].type, result_type)
+
+
+def _is_bare(level: Level, result_type: type) -> bool:
+    """Whether this is `SELECT <one value>` and no more, which always gives one row."""
+    has_more = level.own_tables or level.grouped or level.select.whereclause is not None
+    return not has_more and _gives(level, result_type)
+
+
+def _conditions(level: Level) -> int | None:
+    if level.has_offset or len(level.own_tables) != 1:
+        return None
+    return len(list(_conjuncts(level.select.whereclause)))
+
+
+def _conjuncts(condition: Any) -> Iterator[Any]:
+    while isinstance(condition, Grouping):
+        condition = condition.element
+    if isinstance(condition, BooleanClauseList) and condition.operator is operators.and_:
+        for part in condition.clauses:
+            yield from _conjuncts(part)
+    elif condition is not None:
+        yield condition
+
+
+def _required(level: Level, levels: dict[int, Level]) -> Iterator[Equality]:
+    """The equalities that every row of this level depends on."""
+    found = [
+        e for condition in _conjuncts(level.select.whereclause) for e in _equalities(condition)
+    ]
+    yield from found
+    for source in _required_sources(level.select.get_final_froms()):
+        if isinstance(source, Join):
+            yield from _carried_over(found, source)
+        elif isinstance(source, Alias | Subquery):
+            inner = levels.get(id(_unalias(source)))
+            if inner and not inner.grouped and not _aggregates(inner.outputs):
+                yield from _required(inner, levels)
+
+
+def _required_sources(sources: Iterable[Any]) -> Iterator[Any]:
+    """The inner joins, tables and subqueries that must give a row for there to be any."""
+    for source in sources:
+        if not isinstance(source, Join):
+            yield source
+        elif source.isouter and not source.full:
+            yield from _required_sources([source.left])
+        elif not source.full:
+            yield source
+            yield from _required_sources([source.left, source.right])
+
+
+def _equalities(condition: Any) -> Iterator[Equality]:
+    if not isinstance(condition, BinaryExpression):
+        return
+    left, right = condition.left, condition.right
+    if condition.operator is operators.eq and isinstance(left, BindParameter):
+        left, right = right, left
+    if not isinstance(right, BindParameter) or right.literal_execute:
+        return
+    if condition.operator is not (operators.in_op if right.expanding else operators.eq):
+        return
+    parts = enumerate(left.clauses) if isinstance(left, Tuple) else [(None, left)]
+    for part, side in parts:
+        if (origin := _origin(side)) and (part is None or right.expanding):
+            yield Equality(*origin, right, condition, part)
+
+
+def _carried_over(found: list[Equality], join: Join) -> Iterator[Equality]:
+    """`child.id = 5` and `ON child.id = parent.id` give `parent.id = 5`.
+
+    Only for integers: the other column's collation is unknown.
+    """
+    for condition in _conjuncts(join.onclause):
+        if isinstance(condition, BinaryExpression) and condition.operator is operators.eq:
+            sides = [_origin(condition.left), _origin(condition.right)]
+            ends = [side for side in sides if side and isinstance(side[1].type, Integer)]
+            for equality in found if len(ends) == 2 else ():
+                for (source, column), other in (ends, ends[::-1]):
+                    if source == equality.source and column.name == equality.column.name:
+                        yield replace(equality, source=other[0], column=other[1])
+
+
+def _origin(node: Any) -> tuple[Any, Column[Any]] | None:
+    """The source and the table column that a column reference shows unchanged."""
+    if not isinstance(node, ColumnClause) or len(node.base_columns) != 1:
+        return None
+    (column,) = node.base_columns
+    if not (isinstance(column, Column) and isinstance(column.table, Table)):
+        return None
+    if isinstance(_unalias(node.table), Table):
+        return node.table, column
+    return object(), column  # two columns of a subquery may come from different rows

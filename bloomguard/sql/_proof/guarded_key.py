@@ -1,0 +1,66 @@
+"""One guarded key: its current filter, if it has one, and its counters."""
+
+import time
+
+from bloomguard._common.backoff import Backoff
+from bloomguard._common.reports import FilterStats, LookupCounts, State, StatusLog, filter_stats
+from bloomguard._common.sizing import SpoilageCheck
+from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.synced_filter import SyncedFilter
+
+
+class GuardedKey:
+    def __init__(self, spec: KeySpec) -> None:
+        self.spec = spec
+        self.synced: SyncedFilter | None = None
+        self.trouble: str | None = None  # why it is not answering
+        self.error: Exception | None = None  # what the last attempt to mend that raised
+        self.must_rescan = False
+        self.repairs = Backoff(longest=2.0)
+        self.rebuilds = Backoff(first=0.5)
+        self.counts = LookupCounts()
+        self._spoilage = SpoilageCheck()
+        self._log = StatusLog(spec.name)
+
+    @property
+    def is_answering(self) -> bool:
+        synced = self.synced
+        return synced is not None and not synced.behind and self.trouble is None
+
+    def adopt(self, synced: SyncedFilter, how: str) -> None:
+        synced.adopted_at = time.monotonic()
+        self._spoilage.restart(self.counts)
+        self.synced, self.must_rescan = synced, False
+        self.resume(how)
+
+    def lose(self, synced: SyncedFilter | None, why: str) -> None:
+        if synced is self.synced:
+            self.synced = None
+            self.stop(why)
+
+    def stop(self, why: str, error: Exception | None = None) -> None:
+        self.trouble, self.error = why, error
+        self._log.stopped(why)
+
+    def resume(self, why: str) -> None:
+        self.trouble = self.error = None
+        self._log.answering(why)
+
+    def count_false_positive(self) -> None:
+        self.counts.false_positives += 1
+
+    def is_spoiled(self, synced: SyncedFilter) -> bool:
+        return self._spoilage.is_spoiled(synced.bloom._shape, synced.keys, self.counts)
+
+    def stats(self, override: State | None) -> FilterStats:
+        synced = self.synced
+        state: State = "ready" if self.is_answering else "stale" if self.trouble else "building"
+        held = (synced.bloom._shape, synced.keys, synced.backlog) if synced else ()
+        return filter_stats(override or state, self.trouble or "", self.counts, *held)
+
+
+def describe(error: BaseException) -> str:
+    """An error without its message, which could quote a key or a password."""
+    error = getattr(error, "orig", None) or error
+    code = getattr(error, "sqlstate", None) or getattr(error, "sqlite_errorname", None)
+    return f"{type(error).__name__} ({code})" if code else type(error).__name__

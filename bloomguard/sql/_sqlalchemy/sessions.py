@@ -1,0 +1,129 @@
+"""The inside of a Session.
+
+`session.new`, `identity_key` and the like are documented, but each costs as much as a whole skip.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from sqlalchemy import (
+    Connection,
+    Executable,
+    Result,
+    util,
+)
+from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction
+from sqlalchemy.orm.session import SessionTransactionState
+
+EXECUTE = "_execute_internal"  # the method behind execute, scalar and scalars
+_ACTIVE = SessionTransactionState.ACTIVE
+
+
+class _NoListeners:
+    _remaining_events = tuple
+
+
+def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
+    """An EXECUTE that asks `decide` instead of the listener, while there is no other.
+
+    `decide` gives a result, None, or a function to show the real result to.
+    """
+
+    def execute(
+        self: Any,
+        statement: Any,
+        params: Any = None,
+        *,
+        execution_options: Any = util.EMPTY_DICT,
+        bind_arguments: Any = None,
+        _parent_execute_state: Any = None,
+        _add_event: Any = None,
+        _scalar_result: bool = False,
+    ) -> Any:
+        decision = None
+        alone = len(self.dispatch.do_orm_execute) == 1
+        if alone and not (_parent_execute_state or _add_event):
+            _parent_execute_state = _NoListeners
+            decision = decide(self, statement, params, execution_options, bind_arguments)
+        if not isinstance(result := decision, Result):
+            result = super(cls, self)._execute_internal(
+                statement,
+                params,
+                execution_options=execution_options,
+                bind_arguments=bind_arguments,
+                _parent_execute_state=_parent_execute_state,
+                _add_event=_add_event,
+                _scalar_result=_scalar_result and decision is None,
+            )
+            if decision is None:
+                return result
+            decision(result)
+        return result.scalar() if _scalar_result else result
+
+    return execute
+
+
+def bind_for(session: Session, statement: Any, given: Mapping[str, Any] | None) -> Any:
+    subject = statement._propagate_attrs.get("plugin_subject")
+    if subject is None:
+        return session.get_bind(**{"clause": statement, **(given or {})})
+    if given:
+        return session.get_bind(**{**given, "mapper": subject.mapper, "clause": statement})
+    return session.get_bind(mapper=subject.mapper, clause=statement)
+
+
+def merged_options(session: Session, statement: Any, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The execution options in force, but for those of the engine and the connection."""
+    of_session = getattr(session, "execution_options", None)  # 2.1 only
+    of_statement = statement.get_execution_options()
+    if not (given or of_session or of_statement):
+        return given
+    merged = {**(of_session or {}), **of_statement, **given}
+    if getattr(given.get("_sa_orm_load_options"), "_yield_per", None):  # as Query sets it
+        merged["yield_per"] = True
+    return merged
+
+
+def is_in_identity_map(session: Session, mapper: Any, identity: tuple[Any, ...]) -> bool:
+    return (mapper._identity_class, identity, None) in session.identity_map._dict
+
+
+def later_listeners(state: ORMExecuteState) -> list[Any]:
+    return state._remaining_events()
+
+
+def resume(state: ORMExecuteState, then: Callable[..., Any] | None = None) -> Result[Any]:
+    """Run the later listeners, `then` after them, and the statement if none of them answers.
+
+    `invoke_statement` would hand `get_bind` an argument that many overrides do not accept.
+    """
+    if then:
+        state._events_todo.append(then)
+    statement: Executable = state.statement
+    return state.session._execute_internal(
+        statement,
+        state.parameters,
+        execution_options=state.local_execution_options,
+        bind_arguments=state.bind_arguments,
+        _parent_execute_state=state,
+    )
+
+
+def begin_as_a_query_would(session: Session) -> str | None:
+    """Autobegin, without a connection. Returns a doubt if a query would do more, or raise."""
+    if session._new or session._deleted or session.identity_map._modified:
+        return "own_writes"  # it would flush them first
+    transaction = session._transaction or session._autobegin_t()
+    block = session._trans_context_manager
+    if transaction._state is not _ACTIVE or (block and not block._transaction_is_active()):
+        return "failed_transaction"
+    return None if transaction.parent is None else "savepoint"
+
+
+def connections_of(session: Session) -> Mapping[Any, tuple[Any, ...]]:
+    """By bind, a tuple that starts with the transaction's connection."""
+    return session._transaction._connections if session._transaction else {}
+
+
+def was_opened_by(transaction: SessionTransaction, connection: Connection) -> bool:
+    return not transaction.nested and transaction._connections[connection][-1]

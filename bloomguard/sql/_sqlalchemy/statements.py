@@ -1,0 +1,62 @@
+"""A statement's parts, and the keys by which statements of one shape are recognised."""
+
+from typing import Any
+
+from sqlalchemy import (
+    BinaryExpression,
+    BindParameter,
+)
+from sqlalchemy.sql import operators
+
+
+def cache_key(statement: Any) -> Any:
+    """None if the statement is not cacheable."""
+    return statement._generate_cache_key()
+
+
+def shape_of(key: Any) -> tuple[Any, ...]:
+    """A cache key without its values, but with where each comes from, which it leaves out."""
+    return key[0], *[(bind.required, bind.callable is None) for bind in key[1]]
+
+
+_BARE_SELECT = frozenset(["_propagate_attrs", "_raw_columns", "_label_style", "_where_criteria"])
+
+
+def simple_key(statement: Any) -> tuple[tuple[Any, ...], Any] | None:
+    """For `select(x).where(column == value)`: a key that is cheaper to make, and the value.
+
+    The key is made of ids, so it is good only while one such statement is kept alive.
+    """
+    if statement.__dict__.keys() != _BARE_SELECT:
+        return None
+    selected, where = statement._raw_columns, statement._where_criteria
+    if len(selected) != 1 or len(where) != 1 or type(test := where[0]) is not BinaryExpression:
+        return None
+    bind = test.right
+    if test.operator is not operators.eq or type(bind) is not BindParameter:
+        return None
+    if bind.callable or bind.required or bind.expanding or bind.literal_execute:
+        return None
+    shape = (
+        type(statement),
+        id(statement._label_style),
+        id(selected[0]),
+        id(test.left),
+        id(bind.type),
+    )
+    return shape, bind.value
+
+
+def traversal_name(element: Any) -> str | None:
+    """The kind of node, or None if the application has its own way to compile it."""
+    return None if hasattr(element, "_compiler_dispatcher") else str(element.__visit_name__)
+
+
+def is_refresh(statement: Any) -> bool:
+    return getattr(statement._compile_options, "_for_refresh_state", False)
+
+
+def has_outer_join(statement: Any) -> bool:
+    """Whether the statement itself asks for one, as opposed to a loader option."""
+    joins = any(flags["isouter"] or flags["full"] for *_, flags in statement._setup_joins)
+    return joins or any(getattr(source, "isouter", False) for source in statement._from_obj)

@@ -1,0 +1,1 @@
+"""Loads, rebuilds and verifies a guard's filters."""

@@ -1,0 +1,53 @@
+"""Checks a filter against a scan of its table."""
+
+import contextlib
+
+from sqlalchemy import Connection
+
+from bloomguard._common.reports import Progress
+from bloomguard._common.verify import Comparison, compare
+from bloomguard._errors import InstallError
+from bloomguard.sql._backends.base import Backend
+from bloomguard.sql._backends.signals import LogBroken
+from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
+from bloomguard.sql._proof.guarded_key import GuardedKey
+from bloomguard.sql._upkeep.builder import FilterBuilder
+
+
+def verify_filter(
+    builder: FilterBuilder, connection: Connection, guarded: GuardedKey, progress: Progress | None
+) -> Comparison | None:
+    """None if no filter is in use."""
+    for _ in range(3):
+        with contextlib.suppress(InstallError):
+            if guarded.synced is None:
+                builder.load(connection, guarded)
+        synced = guarded.synced
+        if synced is None:
+            break
+        try:
+            builder.backend.catch_up(connection, synced)
+            outcome = _compare(builder.backend, connection, synced, progress)
+        except LogBroken as broken_log:
+            guarded.lose(synced, f"{broken_log}; a new filter is on its way")
+            continue
+        if outcome and outcome.missing:
+            guarded.must_rescan = True
+            guarded.lose(synced, "verify() found stored keys missing from it; call rebuild()")
+        return outcome
+    return None
+
+
+def _compare(
+    backend: Backend, connection: Connection, synced: SyncedFilter, progress: Progress | None
+) -> Comparison | None:
+    def still_missing(suspects: Keys) -> int:
+        with backend.connections.open() as other:  # they may have been committed since the poll
+            backend.catch_up(other, synced)
+        return synced.bloom.contains_many(suspects).count(False)
+
+    def report(checked: int) -> None:
+        if progress:
+            progress(synced.spec.name, checked, None)
+
+    return compare(synced.bloom, backend.scan(connection, synced), still_missing, report)

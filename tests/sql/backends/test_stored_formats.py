@@ -1,0 +1,35 @@
+"""Databases that an earlier release guarded open without installing again."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from sqlalchemy import Column, Integer, LargeBinary, MetaData, String, Table
+
+from tests.support.site import Site, total
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+columns = Column("id", Integer), Column("name", String), Column("tag", LargeBinary)
+items = Table("items", MetaData(), *columns).c
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "psycopg"])
+def test_version_1(database_url, closing, kind):
+    site = closing(Site(database_url(kind)))
+    if site.is_postgres:
+        site.outside((FIXTURES / "v1-postgresql.sql").read_text())
+    else:
+        shutil.copy(FIXTURES / "v1-sqlite.db", site.url.database)
+    guard = site.new_guard(items.id, (items.name, items.tag))
+    assert guard.wait_ready()
+    # SQLite's snapshot still has a deleted key. A restored dump is scanned.
+    assert guard.stats()["items.id"].keys == (2 if site.is_postgres else 3)
+
+    site.outside("INSERT INTO items (id) VALUES (3)")
+    assert guard.missing(items.id, [1, 2, 3, 4]) == [4]
+    pairs = [("one", b"\x01"), ("två", b"\xff"), ("one", b"\xff")]
+    assert guard.missing((items.name, items.tag), pairs) == pairs[2:]
+    assert total(guard, "skipped") == 2
+    guard.compact()
+    guard.uninstall()
+    assert not [name for (name,) in site.objects() if name.startswith("bloomguard")]
