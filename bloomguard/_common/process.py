@@ -6,11 +6,13 @@ starts with `if not SAME_PROCESS[0]: notice_fork()`, which costs about as much a
 
 import atexit
 import contextlib
+import ctypes
 import mmap
 import os
 import sys
 import threading
 import weakref
+from collections.abc import Callable
 from typing import Protocol
 
 _MADV_WIPEONFORK = 18  # Linux 4.14 and later; the mmap module has no name for it
@@ -65,6 +67,37 @@ def notice_fork() -> None:
             _starting_child, _pid = False, pid
             if _page:
                 _page[0] = 1
+
+
+class NativeForkHooks:
+    """Calls `before` and then `after` in the parent around every fork, also one made from C.
+
+    They need the GIL, which a forking thread may not expect, so install them only while they
+    have something to do. That takes glibc: elsewhere they are never called.
+    """
+
+    def __init__(self, before: Callable[[], None], after: Callable[[], None]) -> None:
+        self._hooks = [ctypes.CFUNCTYPE(None)(hook) for hook in (before, after)]
+        self._libc = ctypes.PyDLL(None) if sys.platform == "linux" else None
+        self._identity = ctypes.pointer(ctypes.c_int())  # as a shared library has one
+        self._is_installed = False
+
+    def install(self) -> None:
+        if not self._is_installed and (register := getattr(self._libc, "__register_atfork", None)):
+            self._is_installed = register(*self._hooks, None, self._identity) == 0
+
+    def remove(self) -> None:
+        """Not from a hook. Do it before Python ends: a later fork would call into nothing."""
+        if self._is_installed and self._libc:
+            self._libc["__cxa_finalize"](self._identity)  # what unloading a library does
+            self._is_installed = False
+
+
+def at_multiprocessing_exit(callback: Callable[[], None]) -> None:
+    """A child of `multiprocessing` ends without `atexit`. Elsewhere this does nothing."""
+    util = sys.modules.get("multiprocessing.util")
+    if util and sys.modules["multiprocessing.process"].parent_process():
+        util.Finalize(None, callback, exitpriority=0)
 
 
 def _before_fork() -> None:

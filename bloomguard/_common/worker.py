@@ -18,17 +18,32 @@ Step = Callable[[], float | None]  # returns the seconds until it is next due; N
 
 
 class Worker:
-    """Runs its tasks' steps, one at a time. It has a thread only while one is scheduled."""
+    """Runs its tasks' steps, one at a time. It has a thread only while one is scheduled.
 
-    def __init__(self, name: str) -> None:
+    With `short_steps`, each step promises to return soon after `is_pausing` turns true. The thread
+    then ends before every fork and exit, so that neither catches it in the middle of its work.
+    A child forked from C hangs if another thread was so much as waiting for the GIL.
+    """
+
+    _thread: threading.Thread | None
+    _last_thread: threading.Thread | None  # it may still be ending
+
+    def __init__(self, name: str, *, short_steps: bool = False) -> None:
         self._name = name
-        self._thread: threading.Thread | None = None
         self._tasks: weakref.WeakSet[Task] = weakref.WeakSet()
+        self._fork_hooks = None
+        if short_steps:
+            self._fork_hooks = process.NativeForkHooks(self._pause, self._resume)
         self.after_fork_in_child()
         process.listeners.add(self)
 
+    @property
+    def is_pausing(self) -> bool:
+        return self._pauses > 0
+
     def add(self, step: Step) -> "Task":
         """`step` is a bound method, and is held weakly. Nothing runs until the task is woken."""
+        process.notice_fork()
         task = Task(self, step)
         with self._changed:
             self._tasks.add(task)
@@ -37,14 +52,24 @@ class Worker:
     def reschedule(self) -> bool:
         """Call it after changing when a task is due. False if no thread can be started."""
         with self._changed:
-            if self._thread is None:
-                thread = threading.Thread(target=self._run, name=self._name, daemon=True)
-                try:
-                    thread.start()
-                except RuntimeError:  # no more threads, or Python is exiting
-                    return False
-                self._thread = thread
+            if self._has_exited:
+                return False
+            if self._thread is None and not self._pauses:
+                return self._start_thread()
             self._changed.notify()
+        return True
+
+    def _start_thread(self) -> bool:
+        if self._fork_hooks:
+            self._fork_hooks.install()
+            if self._last_thread is None:
+                process.at_multiprocessing_exit(self.at_exit)
+        thread = threading.Thread(target=self._run, name=self._name, daemon=True)
+        try:
+            thread.start()
+        except RuntimeError:  # no more threads, or Python is exiting
+            return False
+        self._thread = self._last_thread = thread
         return True
 
     def retire_if_unused(self) -> None:
@@ -56,16 +81,39 @@ class Worker:
             thread.join(0.1)
 
     def before_fork(self, undo: contextlib.ExitStack) -> None:
-        """Each task's owner knows whether a fork may interrupt its step."""
+        """Without `short_steps`, each task's owner knows whether a fork may interrupt its step."""
+        if self._fork_hooks:
+            self._pause()
+            undo.callback(self._resume)
 
     def after_fork_in_child(self) -> None:
         self._changed = threading.Condition()
-        self._thread = None
+        self._thread = self._last_thread = None
+        self._pauses, self._has_exited = 0, False
         for task in self._tasks:
             task.reset()
 
     def at_exit(self) -> None:
-        """The thread is a daemon, so it keeps no process from exiting."""
+        """The thread is a daemon, so a long step keeps no process from exiting."""
+        if self._fork_hooks:
+            self._has_exited = True
+            self._pause()
+            self._fork_hooks.remove()
+
+    def _pause(self) -> None:
+        process.notice_fork()
+        with self._changed:
+            self._pauses += 1
+            self._changed.notify()
+            thread = self._last_thread
+        if thread and thread is not threading.current_thread():
+            thread.join(STEP_PATIENCE)
+
+    def _resume(self) -> None:
+        with self._changed:
+            self._pauses -= 1
+            if any(task.due < math.inf for task in self._tasks):
+                self.reschedule()
 
     def _is_unused(self) -> bool:
         return all(task.cancelled for task in self._tasks)
@@ -78,16 +126,19 @@ class Worker:
     def _next_due(self) -> "Task | None":
         leave_at = time.monotonic() + _LINGER
         with self._changed:
-            while True:
+            while not self._pauses:
                 first = min(self._tasks, key=lambda task: task.due, default=None)
                 due, now = first.due if first else math.inf, time.monotonic()
                 if due <= now:
                     return first
                 del first
                 if due == math.inf and (now >= leave_at or self._is_unused()):
-                    self._thread = None
-                    return None
+                    if self._fork_hooks:
+                        self._fork_hooks.remove()
+                    break
                 self._changed.wait((leave_at if due == math.inf else due) - now)
+            self._thread = None
+            return None
 
 
 class Task:
@@ -106,6 +157,8 @@ class Task:
 
     def wake(self, delay: float = 0.0) -> bool:
         """Have a step begin after this call, within about `delay` seconds. False if none will."""
+        if not process.SAME_PROCESS[0]:
+            process.notice_fork()
         due = max(time.monotonic() + delay, self._not_before)
         if due < self.due and not self.cancelled:
             self.due = due
@@ -116,6 +169,7 @@ class Task:
 
     def cancel(self) -> None:
         """For good. Waits for a step that is under way."""
+        process.notice_fork()
         self.cancelled, self.due = True, math.inf
         if self.stepping.acquire(timeout=STEP_PATIENCE):
             self.stepping.release()
@@ -134,4 +188,5 @@ class Task:
         except Exception as error:  # its message could quote a key
             logger.warning("background work failed with %s", type(error).__name__)
         finally:
+            step = None  # first: whoever cancels the task may count on its owner being freed
             self.stepping.release()

@@ -3,9 +3,12 @@
 import ast
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import lmdb
+
+from bloomguard.lmdb._api.database import filter_of
 
 ROOT = Path(__file__).parents[2]
 MAP_SIZE = 2**26
@@ -41,6 +44,26 @@ def fill(env, some_keys, db=None):
 def write_plainly(path, some_keys, **options):
     with lmdb.open(str(path), **{"map_size": MAP_SIZE, "sync": False, **options}) as env:
         fill(env, some_keys)
+
+
+def filter_files(path):
+    return set(path.glob("bloomguard.*.filter"))
+
+
+def our_files(path):
+    return {file for file in path.iterdir() if file.name not in ("data.mdb", "lock.mdb")}
+
+
+def our_threads():
+    return [thread for thread in threading.enumerate() if thread.name == "bloomguard-lmdb"]
+
+
+def miss(env, count, db=None):
+    """Look up absent keys, as a program would, and return how many of them skipped LMDB."""
+    counts = filter_of(db or env.open_db()).lookup_counts  # stats() would ask for a filter
+    before = counts().skipped
+    assert env.get_many(keys(b"missed", count), db=db) == [None] * count
+    return counts().skipped - before
 
 
 def total_skipped(env):
@@ -118,6 +141,12 @@ class Peer:
         self.run(
             f"db = env.open_db({name!r})\n"
             f"with env.begin(db, write=True) as txn: txn.put({key!r}, b'value')"
+        )
+
+    def finds_commit_lock_free(self):
+        return self.run(
+            "try: result = env._filters.files.commit_lock.run(lambda: True, 0)\n"
+            "except guarded._files.failures.BusyError: result = False"
         )
 
     def exit(self):

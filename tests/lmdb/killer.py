@@ -11,17 +11,21 @@ import sys
 from pathlib import Path
 
 import bloomguard.lmdb as guarded
+from bloomguard.lmdb._lookup import proof
 from tests.lmdb.helpers import ABSENT, assert_guarded, assert_same_answers, keys, write_plainly
 
 STORED = keys(b"stored", 10)
 
 # For each operation: the modules whose lines are steps, and whether another process looks on.
 OPERATIONS = {
-    "write": ({"proof", "filter_file", "locks"}, True),
-    "rebuild": ({"proof", "build", "ledger", "shared"}, True),
+    "write": ({"changes", "proof", "filter_file", "commit_lock", "ledger"}, True),
+    "look up and write": ({"changes", "proof", "filter_file"}, True),
+    "rebuild": ({"proof", "build", "scan", "shared"}, True),
+    "create": ({"joining", "paths", "commit_lock"}, True),
     "save": ({"shared", "ledger"}, False),
-    "compact": ({"compaction", "shared"}, False),
+    "compact": ({"compaction", "joining"}, False),
 }
+proof._SECONDS_FOR_A_WRITER = 0.001  # the writers here are dead, not slow
 
 
 def open_store(path):
@@ -43,15 +47,33 @@ def die_at(step, modules):
     sys.settrace(trace)
 
 
+def write(env):
+    with env.begin(write=True) as txn:
+        txn.put(b"in flight", b"value")
+        env._filters.next_look = 0
+
+
+def de_duplicate(env):
+    with env.begin(write=True) as txn:
+        for key in keys(b"in flight", 4):
+            assert txn.get(key) or txn.put(key, b"value")
+        env._filters.next_look = 0
+
+
 def victim(operation, path, step):
     env = open_store(path)
     env.put(b"committed", b"value")
+    env._filters.keys_held = 2
+    if "write" in operation:
+        env._filters.watch_ledger(None)  # leaves it to Python, which has lines to be killed at
     if operation == "rebuild":
         with env._raw.begin(write=True) as txn:
             txn.put(b"unguarded", b"value")
     die_at(step, OPERATIONS[operation][0])
     {
-        "write": lambda: env.put(b"in flight", b"value"),
+        "write": lambda: write(env),
+        "look up and write": lambda: de_duplicate(env),
+        "create": env.guard.rebuild,
         "rebuild": env.guard.rebuild,
         "save": env.close,
         "compact": env.guard.compact,
@@ -61,8 +83,9 @@ def victim(operation, path, step):
 def was_killed(operation, path, step):
     shutil.rmtree(path, ignore_errors=True)
     write_plainly(path, STORED)
-    with open_store(path) as env:
-        env.guard.rebuild()
+    if operation != "create":
+        with open_store(path) as env:
+            env.guard.rebuild()
     wait, go = os.pipe()
     if not (child := os.fork()):
         try:
@@ -82,6 +105,7 @@ def was_killed(operation, path, step):
         assert_same_answers(env)
         env.guard.compact() if any(path.glob("*.compacting")) else env.guard.rebuild()
         assert_guarded(env, absent=ABSENT[:20])
+        assert env._filters.files.ledger.scan_reader is None
     assert len([file for file in path.rglob("*") if file.is_file()]) == 4  # nothing left over
     os.close(wait)
     os.close(go)

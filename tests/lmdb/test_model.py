@@ -2,6 +2,7 @@
 
 import itertools
 import tempfile
+from pathlib import Path
 
 import lmdb
 import pytest
@@ -18,7 +19,9 @@ from hypothesis.stateful import (
 
 import bloomguard.lmdb as guarded
 from bloomguard.lmdb._files.filter_file import FilterFile
-from bloomguard.lmdb._files.ledger import COVERED, Ledger
+from bloomguard.lmdb._files.ledger import COVERED, GENERATION, Ledger
+from bloomguard.lmdb._lookup import proof
+from bloomguard.lmdb._upkeep.need import Need
 from tests.lmdb.helpers import keys, total_skipped
 
 KEYS = keys(b"key", 12)
@@ -30,6 +33,10 @@ WRITES = {
     "append": lambda txn, db, key: txn.put(key, b"3", append=True, db=db),
     "replace": lambda txn, db, key: txn.replace(key, b"4", db=db),
     "putmulti": lambda txn, db, key: txn.cursor(db).putmulti([(key, b"5"), (KEYS[0], b"5")]),
+    "putmulti lazily": lambda txn, db, key: txn.cursor(db).putmulti(iter([(key, b"6")])),
+    "cursor put": lambda txn, db, key: txn.cursor(db).put(bytearray(key), b"7"),
+    "put if absent": lambda txn, db, key: txn.get(key, db=db) or txn.put(key, b"8", db=db),
+    "empty": lambda txn, db, key: db.flags()["dupsort"] and txn.drop(db, delete=False),
     "delete": lambda txn, db, key: txn.delete(key, db=db),
     "pop": lambda txn, db, key: txn.pop(key, db=db),
 }
@@ -62,7 +69,9 @@ class Side:
     def answers(self):
         with self.env.begin() as fresh:
             txns = [fresh, *self.readers, *self.writers[-1:]]
-            return [[txn.get(k, db=db) for db in self.dbs.values() for k in KEYS] for txn in txns]
+            dbs = self.dbs.values()
+            one_by_one = [[txn.get(key, db=db) for db in dbs for key in KEYS] for txn in txns]
+            return one_by_one + [txn.cursor(db).getmulti(KEYS) for txn in txns for db in dbs]
 
 
 class TwoStores(RuleBasedStateMachine):
@@ -70,9 +79,10 @@ class TwoStores(RuleBasedStateMachine):
         super().__init__()
         self.outsider, self.skips, self.sides = outsider, skips, []
 
-    @initialize(engine=st.sampled_from([0, 1]))
-    def open(self, engine):
+    @initialize(engine=st.sampled_from([0, 1]), keys_held=st.sampled_from([1, 100]))
+    def open(self, engine, keys_held):
         self.ours, self.plain = Side(guarded, engine, background=False), Side(lmdb, engine)
+        self.ours.env._filters.keys_held = keys_held
         self.sides = [self.ours, self.plain]
         for name, key in itertools.product(NAMES, KEYS[::2]):
             self.write("put", name, key)
@@ -101,6 +111,18 @@ class TwoStores(RuleBasedStateMachine):
         self.outsider.run("env.close()")
         with self.plain.env.begin(self.plain.dbs[name], write=True) as txn:
             txn.put(key, b"value")
+
+    @precondition(lambda self: not self.ours.writers and not self.ours.readers)
+    @rule()
+    def delete_the_filter_files(self):
+        for file in Path(self.ours.directory.name).glob("bloomguard.*"):
+            file.unlink()
+
+    @rule()
+    def rebuild_in_another_process(self):
+        self.outsider.open("guarded", self.ours.directory.name, map_size=0, readonly=True)
+        self.outsider.run("[env.open_db(name) for name in env.dbs()]")
+        self.outsider.run("env.guard.rebuild(); env.close()")
 
     @rule(name=any_name, key=any_key)
     def keep_a_snapshot_then_delete(self, name, key):
@@ -163,15 +185,37 @@ def cover_every_commit(monkeypatch):
     def cover_all(ledger, _txn_id):
         ledger.words[COVERED] = 2**62
 
+    def list_without_looking(files, draft, _store):
+        files.ledger.covered = 0
+        files.ledger.list_draft(draft.digest, draft.token)
+
     monkeypatch.setattr(Ledger, "covered", property(Ledger.covered.fget, cover_all))
-    monkeypatch.setattr("bloomguard.lmdb._upkeep.builder.Builder._find_trouble", lambda *_: None)
+    monkeypatch.setattr(proof, "list_draft", list_without_looking)
+    monkeypatch.setattr(Need, "trouble", lambda _: None)
+
+
+def hand_keys_over_only_once(monkeypatch):
+    list_draft, promote_draft = Ledger.list_draft, Ledger.promote_draft
+
+    def in_one_generation(change):
+        def changed(ledger, *arguments):
+            generation = ledger.generation
+            change(ledger, *arguments)
+            ledger.words[GENERATION] = generation
+
+        return changed
+
+    monkeypatch.setattr(Ledger, "list_draft", in_one_generation(list_draft))
+    monkeypatch.setattr(Ledger, "promote_draft", in_one_generation(promote_draft))
 
 
 def trust_old_snapshots(monkeypatch):
     monkeypatch.setattr(FilterFile, "since", 0)
 
 
-@pytest.mark.parametrize("break_proof", [cover_every_commit, trust_old_snapshots])
+@pytest.mark.parametrize(
+    "break_proof", [cover_every_commit, hand_keys_over_only_once, trust_old_snapshots]
+)
 def test_they_disagree_without_the_proof(break_proof, peer, monkeypatch):
     break_proof(monkeypatch)
     with pytest.raises(AssertionError, match="the answers differ"):

@@ -6,22 +6,27 @@ from typing import TYPE_CHECKING, Any, Self
 
 import lmdb
 
+from bloomguard._common.process import notice_fork
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard.filter._keys import check_many
+from bloomguard.lmdb._api.aio_support import redirect_py_lmdb_aio
+from bloomguard.lmdb._api.cursor import Cursor
 from bloomguard.lmdb._api.database import Database
 from bloomguard.lmdb._api.guard import Guarded
 from bloomguard.lmdb._api.handles import Handles
 from bloomguard.lmdb._api.transaction import (
     Transaction,
     began_at,
-    begin_reader,
-    begin_writer,
+    begin,
+    changes_of,
     raw_transaction,
 )
-from bloomguard.lmdb._files.shared import StrPath, filter_directory
+from bloomguard.lmdb._files.failures import Attempt
+from bloomguard.lmdb._files.paths import FilterPaths, StrPath
 from bloomguard.lmdb._files.store import Store
+from bloomguard.lmdb._lookup.changes import Changes
 from bloomguard.lmdb._lookup.store_filters import StoreFilters
-from bloomguard.lmdb._lookup.twin import key_bytes
+from bloomguard.lmdb._lookup.twin_state import key_bytes
 from bloomguard.lmdb._upkeep.builder import Builder
 
 # py-lmdb's arguments after the path, in its order.
@@ -56,17 +61,20 @@ class Environment(Guarded):
         **options: Any,
     ) -> None:
         policy = SizingPolicy(error_rate, memory_limit)
+        notice_fork()  # first, or this store would later be taken for one that was inherited
         if len(args) > len(_OPTIONS):
             raise TypeError("too many positional arguments.")
         options = dict(**dict(zip(_OPTIONS, args, strict=False)), **options)
         filter_dir = None if filter_dir is None else os.fsdecode(filter_dir)
         self._store = store = Store(os.fspath(path), options)
         self._path = store.raw.path()
-        directory = filter_directory(store.path, store.subdir, filter_dir)
-        self._filters = StoreFilters(store, directory, policy)
+        paths = FilterPaths(store.path, store.subdir, filter_dir)
+        self._filters = StoreFilters(store, paths, policy)
         self._builder = Builder(self._filters, background)
         self._handles = Handles(self._filters)
-        self._main, self._transaction_type = self._handles.main, Transaction
+        self._main = self._handles.main
+        self._transaction_type, self._cursor_type, self._changes_type = Transaction, Cursor, Changes
+        redirect_py_lmdb_aio()
 
     def get_many(
         self, keys: Iterable[Any], default: Any = None, db: Database | None = None
@@ -87,12 +95,12 @@ class Environment(Guarded):
     ) -> bool:
         """`Transaction.put`, in a transaction of its own."""
         with self.begin(db, write=True) as txn:
-            return txn.put(key, value, dupdata, overwrite, append)
+            return bool(txn.put(key, value, dupdata, overwrite, append))
 
     def delete(self, key: Any, value: Any = b"", db: Database | None = None) -> bool:
         """`Transaction.delete`, in a transaction of its own."""
         with self.begin(db, write=True) as txn:
-            return txn.delete(key, value)
+            return bool(txn.delete(key, value))
 
     if TYPE_CHECKING:
 
@@ -125,6 +133,7 @@ class Environment(Guarded):
         if key is None:
             self._raw.open_db(None, raw_transaction(txn), **flags)  # raises as py-lmdb does
             return self._handles.main
+        notice_fork()
         if type(name := key_bytes(key)) is bytes:
             name = name.partition(b"\0")[0]  # LMDB takes it as a C string
         if txn is None and self.readonly:
@@ -138,6 +147,7 @@ class Environment(Guarded):
         return self._handles.open_in(txn, name, create, flags)
 
     def set_mapsize(self, map_size: int) -> None:
+        notice_fork()
         with self._store.compaction_lock, self._store.scan_lock:
             try:
                 self._raw.set_mapsize(map_size)
@@ -145,6 +155,7 @@ class Environment(Guarded):
                 self._filters.note_transactions_ended()
 
     def close(self) -> None:
+        notice_fork()
         with self._store.compaction_lock:
             self._builder.close()
         self._store.close()
@@ -175,9 +186,16 @@ class Environment(Guarded):
         self._raw.copyfd(fd, compact, raw_transaction(txn))
 
     def dbs(self, txn: Transaction | None = None) -> list[bytes]:
-        if type(txn) is Transaction:  # py-lmdb opens each database to see that it is one
+        notice_fork()
+        if isinstance(txn, Transaction) and not changes_of(
+            txn
+        ):  # py-lmdb opens each database to see that it is one
             self._filters.note_borrowing(raw_transaction(txn), began_at(txn))
-        return self._raw.dbs(raw_transaction(txn))
+        names = self._raw.dbs(raw_transaction(txn))
+        if txn is None:  # py-lmdb has kept its transaction as a spare, which forks would share
+            with Attempt():
+                self.begin().abort()
+        return names
 
     def sync(self, force: bool = False) -> None:
         self._raw.sync(force)
@@ -214,8 +232,5 @@ class Environment(Guarded):
             return self._store.raw
 
     def _begin(self, db: Any, parent: Any, write: Any, buffers: Any, /) -> Transaction:
-        """Every write, and any read that the kernel could not start at once."""
         db = self._main if db is None else db
-        if write or parent is not None:
-            return begin_writer(self, self._filters, db, parent, write, buffers)
-        return begin_reader(self, self._filters, db, buffers)
+        return begin(self, self._filters, db, parent, write, buffers)

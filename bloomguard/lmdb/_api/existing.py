@@ -9,8 +9,9 @@ import lmdb
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError
 from bloomguard.lmdb._api.environment import Environment
+from bloomguard.lmdb._files.joining import stored_policy
 from bloomguard.lmdb._files.ledger import MAX_DATABASES
-from bloomguard.lmdb._files.shared import StrPath, filter_directory, stored_policy
+from bloomguard.lmdb._files.paths import FilterPaths, StrPath
 
 
 def open_existing(path: StrPath, *, filter_dir: StrPath | None = None) -> Environment:
@@ -30,7 +31,7 @@ def open_existing(path: StrPath, *, filter_dir: StrPath | None = None) -> Enviro
         reason = "it is empty" if not data_file.stat().st_size else str(error)
         reason = reason.removeprefix(f"{path}: ")
         raise BloomguardError(f"cannot open {path} as an LMDB store: {reason}") from None
-    policy = stored_policy(filter_directory(path, subdir, filter_dir)) or SizingPolicy(0.01)
+    policy = stored_policy(FilterPaths(path, subdir, filter_dir)) or SizingPolicy(0.01)
     writable = os.access(data_file, os.W_OK)
     lock_file = path / "lock.mdb" if subdir else Path(f"{path}-lock")
     try:

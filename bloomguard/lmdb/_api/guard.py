@@ -2,6 +2,7 @@
 
 import weakref
 
+from bloomguard._common.process import notice_fork
 from bloomguard._common.reports import FilterStats, Progress, State, VerifyReport, filter_stats
 from bloomguard._common.verify import verify_report
 from bloomguard._common.waiting import wait_until
@@ -13,6 +14,7 @@ from bloomguard.lmdb._lookup.proof import OvertakenError
 from bloomguard.lmdb._lookup.store_filters import StoreFilters
 from bloomguard.lmdb._upkeep.builder import Builder
 from bloomguard.lmdb._upkeep.compaction import compact
+from bloomguard.lmdb._upkeep.need import Need
 from bloomguard.lmdb._upkeep.scan import UnguardableError
 from bloomguard.lmdb._upkeep.verify import verify
 
@@ -57,49 +59,55 @@ class Guard:
         self._filters.set_enabled(bool(enabled))
 
     def wait_ready(self, timeout: float | None = None) -> bool:
-        """True once every filter answers. False after `timeout`, or if waiting cannot help."""
+        """Have the filters built, and wait. False after `timeout`, or if waiting cannot help."""
+        notice_fork()
         filters, builder = self._filters, self._builder
-        earlier = {db: builder.history(db).failure for db in filters.databases()}
+        earlier = {db: builder.need(db).failure for db in filters.databases()}
 
         def look() -> bool | None:
-            waiting = [db for db in filters.databases() if builder.trouble(db)]
             if filters.closed or not filters.enabled:
                 return False
+            filters.look_for_files()
+            waiting = [need for need in map(builder.need, filters.databases()) if need.trouble()]
+            hopeful = [need for need in waiting if not _is_final(need, earlier.get(need.db))]
             if not waiting:
-                return True
-            if all(_is_final(builder.history(db).failure, earlier.get(db)) for db in waiting):
+                return not filters.closed
+            if not hopeful or False in [builder.ask_for(need.db) for need in hopeful]:
                 return False
-            builder.wake()
-            return None if builder.works_in_background() else False
+            return None if any(map(Need.trouble, waiting)) else True  # empty ones are done now
 
         return wait_until(look, timeout)
 
     def rebuild(self, *, progress: Progress | None = None) -> None:
         """Build new filters from a scan, while readers and writers carry on."""
+        notice_fork()
         self._builder.rebuild(progress)
 
     def compact(self, *, progress: Progress | None = None) -> None:
         """Swap in a compacted copy of the store, then rebuild. Raises CompactionError if unsafe."""
+        notice_fork()
         compact(self._filters)
         self._builder.rebuild(progress)
 
     def verify(self, *, progress: Progress | None = None) -> VerifyReport:
         """Look for stored keys that a filter calls absent. Such a filter stops answering."""
+        notice_fork()
         filters = self._filters
-        if not filters.files.is_usable():
-            raise BloomguardError(filters.files.commit_lock.refusal)
-        return verify_report(
-            {
-                db.label: None
-                if self._builder.trouble(db)
-                else verify(filters.store, filters.files, db, progress)
-                for db in filters.databases()
-            }
-        )
+        if filters.closed:
+            raise BloomguardError(CLOSED)
+        filters.look_for_files()
+        comparisons = {}
+        for need in map(self._builder.need, filters.databases()):
+            comparisons[need.db.label] = (
+                None if need.trouble() else verify(filters, need.db, progress)
+            )
+        return verify_report(comparisons)
 
     def stats(self) -> dict[str, FilterStats]:
-        """By database name. The unnamed database is "main"."""
+        """By database name; the unnamed one is "main". It also asks for any filter that is due."""
+        notice_fork()
         filters = self._filters
+        filters.look_for_files()
         databases = list(filters.by_name.values()) if filters.closed else filters.databases()
         return {db.label: self._stats(db) for db in databases}
 
@@ -112,23 +120,24 @@ class Guard:
     def _state(self, db: DatabaseFilter) -> tuple[State, str]:
         if self._filters.closed:
             return "closed", CLOSED
-        trouble, history = self._builder.trouble(db), self._builder.history(db)
+        is_coming = self.enabled and self._builder.ask_for(db)
+        need, files = self._builder.need(db), self._filters.files
+        trouble = need.trouble()
         if not self.enabled:
             return "off", "answering is turned off: set guard.enabled = True"
         if not trouble:
             return "ready", ""
-        if history.failure:
-            return "stale", f"{trouble}, and the last build failed: {history.failure}"
-        automatic, files = self._builder.works_in_background(), self._filters.files
-        if files.is_building(db.digest) or (automatic and not history.has_answered):
+        if need.failure:
+            return "stale", f"{trouble}, and the last build failed: {need.failure}"
+        if (files and files.is_building(db.digest)) or (is_coming and not need.has_answered):
             return "building", f"{trouble}: one is being built"
-        if automatic:
+        if is_coming:
             return "stale", f"{trouble}: it will be rebuilt in the background"
-        return "stale", f"{trouble}: {files.build_lock.refusal or 'a rebuild mends this'}"
+        return "stale", f"{trouble}: a rebuild mends this"
 
 
-def _is_final(failure: Exception | None, earlier_failure: Exception | None) -> bool:
+def _is_final(need: Need, earlier_failure: Exception | None) -> bool:
     """What failed before the wait began, a full disk say, may have been mended since."""
-    if failure is None or isinstance(failure, OvertakenError):
+    if need.failure is None or isinstance(need.failure, OvertakenError):
         return False
-    return failure is not earlier_failure or isinstance(failure, UnguardableError)
+    return need.failure is not earlier_failure or isinstance(need.failure, UnguardableError)

@@ -7,7 +7,6 @@ import lmdb
 from bloomguard.lmdb._api.database import Database, filter_of
 from bloomguard.lmdb._api.transaction import (
     Transaction,
-    WriteTransaction,
     began_at,
     changes_of,
     raw_transaction,
@@ -38,13 +37,13 @@ class Handles:
             raw = self._store.raw.open_db(name, raw_transaction(txn), create=create, **flags)
             return self._handle(name, raw)
 
-        if not isinstance(txn, WriteTransaction):
+        raw_transaction(txn).id()  # raises if it has ended, which py-lmdb's open_db overlooks
+        if (changes := changes_of(txn)) is None:
             with self._store.scan_lock:
                 db = open_db(create)
                 if filter_of(db).usable_from > began_at(txn):
                     self._filters.note_borrowing(raw_transaction(txn), began_at(txn))
             return db
-        changes = changes_of(txn)
         try:
             db = open_db(create=False)
         except lmdb.NotFoundError:

@@ -1,8 +1,10 @@
 """One database's filter, in memory that processes share. docs/lmdb-internals.md has the layout."""
 
 import mmap
+import operator
 import struct
 import zlib
+from itertools import compress
 
 from bitarray import bitarray
 
@@ -67,27 +69,28 @@ class FilterFile:
         """About how many keys were added, deleted ones included."""
         return self._words[_KEYS]
 
-    def for_kernel(self) -> tuple[bitarray, int, int, int, int]:
-        """What the C lookup path needs."""
-        return self.bits, self.filter.seed, self.shape.probes, self.since, self.key_width
+    def for_kernel(self) -> tuple[mmap.mmap, int, int, int, int]:
+        """What the C paths need."""
+        return self.memory, self.filter.seed, self.shape.probes, self.since, self.key_width
 
-    def empty_copy(self) -> BloomFilter:
-        """A private filter that can be merged into this one."""
-        return BloomFilter._over(self.shape, self.filter.seed, zeroed_bits(self.shape.nbytes))
+    def empty_copy(self) -> tuple[BloomFilter, bitarray]:
+        """A private filter and its bits, which can be merged into this one."""
+        bits = zeroed_bits(self.shape.nbytes)
+        return BloomFilter._over(self.shape, self.filter.seed, bits), bits
 
     def fits(self, keys: list[bytes]) -> bool:
         """LMDB compares integer keys of different widths as if they had the same."""
         return not self.key_width or set(map(len, keys)) <= {self.key_width}
 
     def add(self, keys: list[bytes]) -> None:
-        if not self.fits(keys):
-            raise ValueError("the integer keys differ in width")
-        known = self.filter.contains_many(keys)
-        if new := {key for key, old in zip(keys, known, strict=True) if not old}:
-            self.filter.update(tuple(new))  # overwrites neither count nor dirty the file's pages
-            self._words[_KEYS] += len(new)
+        """Keys that it seems to have neither count nor dirty the file's pages."""
+        new = set(compress(keys, map(operator.not_, self.filter.contains_many(keys))))
+        self.filter.update(tuple(new))
+        self._words[_KEYS] += len(new)
 
-    def complete(self, scanned: BloomFilter, keys: int, *, since: int) -> None:
-        self.filter |= scanned
+    def merge(self, bits: bitarray, piece: slice) -> None:
+        self.bits[piece] |= bits[piece]
+
+    def complete(self, keys: int, *, since: int) -> None:
         self._words[_KEYS] += keys
         self._words[_SINCE] = since

@@ -1,18 +1,21 @@
 """A store's ledger, filters and locks. This kind is in one process's memory; see shared.py."""
 
-import mmap
+import contextlib
 import secrets
-from typing import BinaryIO
+import threading
+import time
+from collections.abc import Iterator
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import FilterFileError
 from bloomguard.filter._sizing import Shape
-from bloomguard.lmdb._files import locks
+from bloomguard.lmdb._files.commit_lock import CommitLock
+from bloomguard.lmdb._files.failures import BusyError
 from bloomguard.lmdb._files.filter_file import HEADER_BYTES, FilterFile, filter_header
-from bloomguard.lmdb._files.ledger import LEDGER_BYTES, Identity, Ledger, ledger_header
+from bloomguard.lmdb._files.ledger import LEDGER_BYTES, VERSION, Identity, Ledger, ledger_header
+from bloomguard.lmdb._files.memory import private_memory
 
 CLOSED = "the environment is closed"
-FORKED = "this environment was opened before a fork: close it and open it again in this process"
 
 
 def new_token() -> int:
@@ -22,21 +25,39 @@ def new_token() -> int:
 class FilterStore:
     """To a process with its own filter store, all other writers look unguarded. That is safe."""
 
-    def __init__(self, ledger: Ledger, lock_file: BinaryIO | None = None) -> None:
+    def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
-        self.commit_lock = locks.Mutex(lock_file, locks.COMMIT)
-        self.build_lock = locks.Mutex(lock_file, locks.BUILD)
+        self.commit_lock = CommitLock(ledger)
+        self.joined_at = time.monotonic()
+        self._build_lock = threading.Lock()
         self._filters: dict[int, FilterFile] = {}
 
     @staticmethod
     def in_memory(identity: Identity, policy: SizingPolicy) -> "FilterStore":
-        memory = mmap.mmap(-1, LEDGER_BYTES)
+        memory = private_memory(LEDGER_BYTES[VERSION])
         memory.write(ledger_header(identity, policy))
-        return FilterStore(Ledger(memory))
+        files = FilterStore(Ledger(memory))
+        files.commit_lock.reset()
+        return files
+
+    @contextlib.contextmanager
+    def build_lock(self) -> Iterator[None]:
+        """Raises BusyError at once if it is held."""
+        if (lock := self._build_lock).locked():
+            raise BusyError("another thread is building a filter")
+        with lock:
+            yield
+
+    def is_building(self, digest: bytes) -> bool:
+        """A builder that was killed leaves its draft listed, but not its lock held."""
+        return bool(self.ledger.listed(digest).draft) and self._is_build_locked()
+
+    def _is_build_locked(self) -> bool:
+        return self._build_lock.locked()
 
     def create_filter(self, digest: bytes, shape: Shape, key_width: int) -> FilterFile:
         """An empty filter that is not listed yet. Needs the build lock."""
-        memory = mmap.mmap(-1, HEADER_BYTES + shape.nbytes)
+        memory = private_memory(HEADER_BYTES + shape.nbytes)
         memory.write(filter_header(shape, key_width, new_token(), 0, digest))
         created = FilterFile(memory)
         self._filters[created.token] = created
@@ -49,10 +70,10 @@ class FilterStore:
         return bloom
 
     def _load_filter(self, token: int) -> FilterFile:
-        raise FilterFileError("the filter is in another process's memory")
+        raise FilterFileError("the filter has been freed")
 
     def free_unlisted(self, keep: int = 0) -> None:
-        """Free the filters that are not listed. Needs the build lock."""
+        """Needs the build lock."""
         self._unmap_all_but(self._listed_tokens() | {keep})
 
     def _listed_tokens(self) -> set[int]:
@@ -65,24 +86,15 @@ class FilterStore:
     def is_usable(self) -> bool:
         return not self.commit_lock.refusal
 
-    def is_building(self, digest: bytes) -> bool:
-        """A builder that was killed leaves its draft listed, but not its lock held."""
-        return bool(self.ledger.listed(digest).draft) and self.build_lock.is_held()
-
     def was_removed(self) -> bool:
-        """Whether a process that opens the store now would get other files."""
-        return False
-
-    def has_other_users(self) -> bool:
+        """Whether a process that opens the store now would get other files, or none."""
         return False
 
     def after_fork(self) -> None:
-        """The child may go on reading. Its commits count as unguarded."""
-        self._refuse(FORKED)
+        """The child has a copy of its own, which another thread may have left locked."""
+        self._build_lock = threading.Lock()
+        self.commit_lock.reset()
 
     def close(self) -> None:
-        self._refuse(CLOSED)
+        self.commit_lock.refusal = CLOSED
         self._filters.clear()
-
-    def _refuse(self, why: str) -> None:
-        self.commit_lock.refusal = self.build_lock.refusal = why

@@ -6,6 +6,7 @@ so a process that is killed leaves no half-written state.
 
 import hashlib
 import mmap
+import secrets
 import struct
 from typing import NamedTuple
 
@@ -13,23 +14,35 @@ from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, FilterFileError
 
 MAX_DATABASES = 1020
-LEDGER_BYTES = 32768
+VERSION = 2
+LEDGER_BYTES = {1: 32768, 2: 65536}  # by version; version 2 starts with all of version 1
+MUTEX_OFFSET = 32768
 
 _MAGIC = b"BLOOMLDG"
-_VERSION = 1
 _HEADER = struct.Struct("=8sI4xQQdQ")  # magic, version, device, inode, error rate, memory limit
 _STAMP = struct.Struct("=Qqq")  # the data file's size, mtime and ctime when it was sealed
 _FIRST_SLOT = 128
 _SLOT_BYTES = 32  # digest of the name, live token, draft token
 _DIGEST_BYTES = 16
 
-# Positions of 8-byte words.
+# Positions of 8-byte words. _lookup/ledger.h repeats those that the kernel uses.
 _SEAL = 9
 COVERED = 10
 GENERATION = 11
+_SCAN_PID, _SCAN_THREAD, _SCAN_SNAPSHOT = 12, 13, 14
+WAITING = 15
+_FIRST_MARK, _MARKS = 4104, 4088
 
 Identity = tuple[int, int]
 Stamp = tuple[int, int, int]
+
+
+class Reader(NamedTuple):
+    """A read transaction, as LMDB's table of readers knows it."""
+
+    pid: int
+    thread: int
+    snapshot: int
 
 
 class Listing(NamedTuple):
@@ -46,19 +59,25 @@ def digest_of(name: bytes | None) -> bytes:
 
 
 def ledger_header(identity: Identity, policy: SizingPolicy) -> bytes:
-    return _HEADER.pack(_MAGIC, _VERSION, *identity, policy.error_rate, policy.memory_limit or 0)
+    header = _HEADER.pack(_MAGIC, VERSION, *identity, policy.error_rate, policy.memory_limit or 0)
+    return header.ljust(GENERATION * 8, b"\0") + struct.pack("=Q", secrets.randbits(62) + 1)
+
+
+def _mark_word(txn_id: int) -> int:
+    """The marks are a ring: each tells what the writer of a recent id has done."""
+    return _FIRST_MARK + txn_id % _MARKS
 
 
 class Ledger:
-    """Anyone may read. Whoever changes it holds the commit lock."""
+    """Anyone may read. Whoever lists, unlists or covers holds the commit lock."""
 
-    def __init__(self, memory: mmap.mmap) -> None:
-        if len(memory) != LEDGER_BYTES:
+    def __init__(self, memory: mmap.mmap, expected_version: int = VERSION) -> None:
+        if len(memory) != LEDGER_BYTES[expected_version]:
             raise FilterFileError("the ledger has the wrong size")
         magic, version, device, inode, error_rate, memory_limit = _HEADER.unpack_from(memory)
         if magic != _MAGIC:
             raise FilterFileError("the ledger's magic number is wrong")
-        if version != _VERSION:
+        if version != expected_version:
             raise FilterFileError(f"the ledger has format version {version}, unknown here")
         try:
             self.policy = SizingPolicy(error_rate, memory_limit or None)
@@ -79,12 +98,51 @@ class Ledger:
 
     @property
     def generation(self) -> int:
-        """Moves whenever a filter is listed or unlisted."""
+        """Moves whenever a draft is listed or made live. It starts at a random number."""
         return self.words[GENERATION]
+
+    def announce(self, txn_id: int) -> None:
+        """A hint, for those who would wait, that a guarded writer is committing this id."""
+        self.words[_mark_word(txn_id)] = 2 * txn_id
+
+    def withdraw(self, txn_id: int) -> None:
+        if self.is_marked(txn_id):
+            self.words[_mark_word(txn_id)] = 0
+
+    def mark_recorded(self, txn_id: int) -> None:
+        self.words[_mark_word(txn_id)] = 2 * txn_id + 1
+
+    def is_marked(self, txn_id: int) -> bool:
+        """As announced or as recorded."""
+        return self.words[_mark_word(txn_id)] // 2 == txn_id
+
+    def is_recorded(self, txn_id: int) -> bool:
+        return self.words[_mark_word(txn_id)] == 2 * txn_id + 1
+
+    def forget_marks(self) -> None:
+        self.memory[_FIRST_MARK * 8 :] = bytes(_MARKS * 8)
+
+    @property
+    def scan_reader(self) -> Reader | None:
+        """The transaction that the holder of the build lock has open."""
+        reader = Reader(*self.words[_SCAN_PID : _SCAN_SNAPSHOT + 1])
+        return reader if reader.pid else None
+
+    @scan_reader.setter
+    def scan_reader(self, reader: Reader | None) -> None:
+        if reader:
+            self.words[_SCAN_THREAD], self.words[_SCAN_SNAPSHOT] = reader.thread, reader.snapshot
+        self.words[_SCAN_PID] = reader.pid if reader else 0
+
+    def copy_from_version_1(self, old: "Ledger") -> None:
+        """All but the seal."""
+        self.memory[16 : _SEAL * 8] = old.memory[16 : _SEAL * 8]  # past the magic and version
+        self.memory[_FIRST_SLOT:MUTEX_OFFSET] = old.memory[_FIRST_SLOT:]
+        self.covered = old.covered
 
     def live_word(self, digest: bytes) -> int | None:
         """The position of a database's live token. Its draft token is the next word."""
-        start = self.memory.find(digest, _FIRST_SLOT)
+        start = self.memory.find(digest, _FIRST_SLOT, MUTEX_OFFSET)
         return None if start < 0 else (start + _DIGEST_BYTES) // 8
 
     def listed(self, digest: bytes) -> Listing:
@@ -92,13 +150,13 @@ class Ledger:
         return Listing(self.words[word], self.words[word + 1]) if word else Listing(0, 0)
 
     def listings(self) -> dict[bytes, Listing]:
-        slots = struct.iter_unpack("=16sQQ", self.memory[_FIRST_SLOT:])
+        slots = struct.iter_unpack("=16sQQ", self.memory[_FIRST_SLOT:MUTEX_OFFSET])
         return {digest: Listing(live, draft) for digest, live, draft in slots if live or draft}
 
     def list_draft(self, digest: bytes, token: int) -> None:
         word = self.live_word(digest) or self._claim_slot(digest)
-        self.words[GENERATION] += 1
         self.words[word + 1] = token
+        self.words[GENERATION] += 1
 
     def promote_draft(self, digest: bytes) -> None:
         if word := self.live_word(digest):
@@ -113,15 +171,13 @@ class Ledger:
     def unlist(self, digest: bytes) -> None:
         if word := self.live_word(digest):
             self.words[word] = self.words[word + 1] = 0
-            self.words[GENERATION] += 1
 
     def unlist_all(self) -> None:
         for digest in self.listings():
             self.unlist(digest)
-        self.words[GENERATION] += 1
 
     def _claim_slot(self, digest: bytes) -> int:
-        for start in range(_FIRST_SLOT, LEDGER_BYTES, _SLOT_BYTES):
+        for start in range(_FIRST_SLOT, MUTEX_OFFSET, _SLOT_BYTES):
             word = (start + _DIGEST_BYTES) // 8
             if not (self.words[word] or self.words[word + 1]):
                 self.memory[start : start + _DIGEST_BYTES] = digest

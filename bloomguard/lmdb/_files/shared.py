@@ -1,49 +1,40 @@
-"""A filter store in a directory of files, which every guarded process maps.
-
-A transaction id does not identify a store: a restored backup reaches the same id with other keys.
-So the files are trusted only while some process has had them and the store open all along, or
-under the seal of the last one to close. Files that are not trusted are replaced, never reset:
-whoever still has them mapped goes on answering rightly for the commits that they cover.
-"""
+"""A filter store in files, which every guarded process maps. It keeps no descriptor open."""
 
 import contextlib
-import hashlib
 import mmap
 import os
-import stat
 import time
 import zlib
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
-from bloomguard._common.reports import logger
 from bloomguard._common.sizing import SizingPolicy
-from bloomguard._errors import BloomguardError, FilterFileError
+from bloomguard._errors import FilterFileError
 from bloomguard.filter._sizing import Shape
 from bloomguard.lmdb._files import locks
+from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.filter_file import HEADER_BYTES, FilterFile, filter_header
-from bloomguard.lmdb._files.filter_store import FilterStore, new_token
-from bloomguard.lmdb._files.ledger import LEDGER_BYTES, Ledger, ledger_header
+from bloomguard.lmdb._files.filter_store import CLOSED, FilterStore, new_token
+from bloomguard.lmdb._files.ledger import Ledger
+from bloomguard.lmdb._files.memory import map_file
+from bloomguard.lmdb._files.paths import FilterPaths, StrPath, fill_new_file, open_file
 from bloomguard.lmdb._files.store import Store, identity_of, stamp_of
 
-StrPath = str | os.PathLike[str]
+_SECONDS_TO_SEAL = 1.0  # of waiting for another process that is joining or leaving
 
 
-def filter_directory(path: Path, subdir: bool, filter_dir: StrPath | None) -> Path:
-    path = path.resolve()
-    if filter_dir is None:
-        return path / "bloomguard" if subdir else Path(f"{path}-bloomguard")
-    # Many stores can share one filter_dir.
-    return Path(filter_dir).absolute() / hashlib.sha256(bytes(path)).hexdigest()[:16]
+def map_whole(file: BinaryIO) -> mmap.mmap:
+    if not (size := os.fstat(file.fileno()).st_size):
+        raise FilterFileError("a file is empty")
+    return map_file(file.fileno(), size, writable=True)
 
 
-def stored_policy(directory: Path) -> SizingPolicy | None:
-    try:
-        with (directory / "ledger").open("rb") as file:
-            return Ledger(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)).policy
-    except (OSError, ValueError):
-        return None
+def load_filter(path: StrPath) -> FilterFile:
+    with open_file(path) as file:
+        bloom = FilterFile(map_whole(file))
+        if bloom.inode != os.fstat(file.fileno()).st_ino:
+            raise FilterFileError("a filter file is a copy")
+    return bloom
 
 
 def seal_of(ledger: Ledger, filters: Iterable[FilterFile]) -> int:
@@ -53,145 +44,65 @@ def seal_of(ledger: Ledger, filters: Iterable[FilterFile]) -> int:
     return 1 << 32 | checksum
 
 
-def attach(
-    store: Store, directory: Path, policy: SizingPolicy, found: os.stat_result
-) -> FilterStore:
-    """Join the store's shared files or create them. Failing that, keep the filters in memory."""
-    try:
-        if not locks.CAN_SHARE:
-            raise BloomguardError("sharing filters needs Linux")
-        if not directory.is_dir():
-            directory.mkdir(0o700, parents=True, exist_ok=True)
-            _copy_access(found, directory)
-        with locks.directory_lock(directory):
-            return _join(store, directory, policy, found) or _create(store, directory, policy)
-    except (OSError, ValueError, BloomguardError) as error:
-        logger.warning(
-            "%s: the filters stay in this process's memory, so they are not shared or saved (%s). "
-            "filter_dir= chooses another directory for them.",
-            store.path,
-            error,
-        )
-        return FilterStore.in_memory(store.identity, policy)
-
-
-def _join(
-    store: Store, directory: Path, policy: SizingPolicy, found: os.stat_result
-) -> "SharedFilterStore | None":
-    try:
-        lock_file = (directory / "ledger").open("r+b", buffering=0)
-    except FileNotFoundError:
-        return None
-    with contextlib.ExitStack() as on_failure:
-        on_failure.callback(lock_file.close)
-        in_use = locks.held_by_others(lock_file, locks.IN_USE)
-        try:
-            files = SharedFilterStore(store, directory, lock_file)
-            if files.ledger.identity != store.identity:
-                in_use = False  # by processes that have an earlier data file open
-                raise FilterFileError("they belong to another data file")
-            if not in_use:
-                files.unseal(policy, found)
-        except (ValueError, FileNotFoundError) as error:
-            if in_use:
-                raise  # perhaps by a later release: leave it be
-            logger.info("%s: the saved filters cannot be used: %s", store.path, error)
-            return None
-        on_failure.pop_all()
-        return files
-
-
-def _create(store: Store, directory: Path, policy: SizingPolicy) -> "SharedFilterStore":
-    path = directory / "ledger"
-    for old in [path, *directory.glob("*.filter")]:
-        old.unlink(missing_ok=True)
-    _create_file(path, LEDGER_BYTES, store, lambda _inode: ledger_header(store.identity, policy))
-    return SharedFilterStore(store, directory, path.open("r+b", buffering=0))
-
-
-def _create_file(path: Path, size: int, store: Store, header: Callable[[int], bytes]) -> None:
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
-    try:
-        _copy_access(store.status() or store.as_found, descriptor)
-        os.posix_fallocate(descriptor, 0, size)  # a hole would mean SIGBUS on a full disk
-        os.write(descriptor, header(os.fstat(descriptor).st_ino))
-    except OSError:
-        path.unlink(missing_ok=True)
-        raise
-    finally:
-        os.close(descriptor)
-
-
-def _copy_access(data_file: os.stat_result, target: Path | int) -> None:
-    """Give `target` the data file's owner and mode, as far as we may, and never more readers."""
-    for owner, group in [(-1, data_file.st_gid), (data_file.st_uid, -1)]:
-        with contextlib.suppress(OSError):
-            os.chown(target, owner, group)
-    status = os.stat(target)
-    mode = data_file.st_mode & (0o066 if status.st_gid == data_file.st_gid else 0o006) | 0o600
-    if stat.S_ISDIR(status.st_mode):
-        mode |= (mode & 0o444) >> 2
-    os.chmod(target, mode)
-
-
-def _map(path: Path) -> tuple[mmap.mmap, os.stat_result]:
-    with path.open("r+b", buffering=0) as file:
-        return mmap.mmap(file.fileno(), 0), os.fstat(file.fileno())
-
-
 class SharedFilterStore(FilterStore):
-    def __init__(self, store: Store, directory: Path, lock_file: BinaryIO) -> None:
-        # Mapped through another descriptor, or a fork's copy of the mapping would keep our locks.
-        memory, status = _map(directory / "ledger")
-        if identity_of(status) != identity_of(os.fstat(lock_file.fileno())):
-            raise FilterFileError("the ledger was replaced while it was being opened")
-        super().__init__(Ledger(memory), lock_file)
-        self._store = store
-        self._directory = directory
-        self._lock_file = lock_file
-        self._ledger_identity = identity_of(status)
-        locks.share(lock_file, locks.IN_USE)
+    def __init__(self, store: Store, paths: FilterPaths, ledger_file: BinaryIO) -> None:
+        """Needs the joining lock on `ledger_file`."""
+        self._store, self._paths = store, paths
+        self._ledger_identity = identity_of(os.fstat(ledger_file.fileno()))
+        self._build_file: BinaryIO | None = None
+        with self._open_ledger() as file:  # a mapping of `ledger_file` would keep its locks
+            super().__init__(Ledger(map_whole(file)))
+
+    def _open_ledger(self) -> BinaryIO:
+        """Each lock is taken through a descriptor of its own, so it excludes threads too."""
+        file = open_file(self._paths.ledger)
+        if identity_of(os.fstat(file.fileno())) != self._ledger_identity:
+            file.close()
+            raise FilterFileError("the ledger was replaced")
+        return file
+
+    def mark_in_use(self) -> None:
+        """Until `close`. A mapping holds the lock, so forks inherit it along with the files."""
+        with self._open_ledger() as file:
+            locks.share(file, locks.IN_USE)
+            self._in_use = map_file(file.fileno(), mmap.PAGESIZE, writable=False)
+
+    @contextlib.contextmanager
+    def build_lock(self) -> Iterator[None]:
+        with self._open_ledger() as file, locks.exclusive(file, locks.BUILD):
+            self._build_file = file
+            if reader := self.ledger.scan_reader:  # its process died in the middle of a scan
+                self._store.free_dead_reader(reader)
+                self.ledger.scan_reader = None
+            yield
+
+    def _is_build_locked(self) -> bool:
+        with Attempt(), self._open_ledger() as file:
+            return locks.held_by_others(file, locks.BUILD)
+        return False
 
     def create_filter(self, digest: bytes, shape: Shape, key_width: int) -> FilterFile:
-        token = new_token()
-        _create_file(
-            self._filter_path(token),
-            HEADER_BYTES + shape.nbytes,
-            self._store,
-            lambda inode: filter_header(shape, key_width, token, inode, digest),
-        )
+        token, data_file = new_token(), self._store.status() or self._store.as_found
+        with open_file(self._paths.filter(token), os.O_CREAT | os.O_EXCL) as file:
+            header = filter_header(shape, key_width, token, os.fstat(file.fileno()).st_ino, digest)
+            fill_new_file(file, HEADER_BYTES + shape.nbytes, header, data_file)
         return self.open_filter(digest, token)
 
     def _load_filter(self, token: int) -> FilterFile:
-        memory, status = _map(self._filter_path(token))
-        bloom = FilterFile(memory)
-        if bloom.inode != status.st_ino:
-            raise FilterFileError("a filter file is a copy")
+        bloom = load_filter(self._paths.filter(token))
         self._unmap_all_but(self._listed_tokens())
         self._filters[token] = bloom
         return bloom
 
-    def _filter_path(self, token: int) -> Path:
-        return self._directory / f"{token:016x}.filter"
-
     def free_unlisted(self, keep: int = 0) -> None:
         super().free_unlisted(keep)
         if not self.was_removed():
-            wanted = set(map(self._filter_path, self._listed_tokens() | {keep}))
-            for path in set(self._directory.glob("*.filter")) - wanted:
-                with contextlib.suppress(OSError):
-                    path.unlink()
+            self._paths.remove_filters_but(self._listed_tokens() | {keep})
 
     def was_removed(self) -> bool:
-        try:
-            return identity_of((self._directory / "ledger").stat()) != self._ledger_identity
-        except FileNotFoundError:
-            return True
-        except OSError:  # privileges were dropped, say: the mappings still work
-            return False
-
-    def has_other_users(self) -> bool:
-        return locks.held_by_others(self._lock_file, locks.IN_USE)
+        with Attempt() as look:
+            return identity_of(os.stat(self._paths.ledger)) != self._ledger_identity
+        return isinstance(look.error, FileNotFoundError)  # else privileges were dropped, say
 
     def unseal(self, policy: SizingPolicy, data_file: os.stat_result) -> None:
         """Raise unless the files are as they were sealed, and so is the store."""
@@ -202,49 +113,54 @@ class SharedFilterStore(FilterStore):
             raise FilterFileError("the store has changed since they were saved")
         if ledger.policy != policy:
             raise FilterFileError("they were built with another error_rate or memory_limit")
-        if ledger.seal != self._expected_seal():
+        if ledger.seal != self.expected_seal():
             raise FilterFileError("the checksum does not match")
         ledger.seal = 0
 
-    def _seal(self) -> None:
+    def expected_seal(self) -> int:
+        listings = self.ledger.listings().items()
+        live = [self.open_filter(digest, listed.live) for digest, listed in listings]
+        return seal_of(self.ledger, live)
+
+    def _seal(self, ledger_file: BinaryIO) -> None:
         """Needs no fsync: after a power cut the checksum shows what did not reach the disk."""
-        if (data_file := self._store.status()) is None:
+        data_file = self._store.status()
+        if data_file is None or identity_of(data_file) != self.ledger.identity:
             return
         for digest in self.ledger.listings():
             self.ledger.unlist_draft(digest)
         self.free_unlisted()
-        self._wait_for_file_clock(data_file)
+        _wait_for_file_clock(ledger_file, data_file)
         self.ledger.stamp = stamp_of(data_file)
-        self.ledger.seal = self._expected_seal()
-
-    def _expected_seal(self) -> int:
-        listings = self.ledger.listings().items()
-        live = (self.open_filter(digest, listed.live) for digest, listed in listings)
-        return seal_of(self.ledger, live)
-
-    def _wait_for_file_clock(self, data_file: os.stat_result) -> None:
-        """File times are coarse: wait until a change to the data file would show in them."""
-        descriptor = self._lock_file.fileno()
-        while True:
-            os.utime(descriptor)
-            if os.fstat(descriptor).st_ctime_ns != data_file.st_ctime_ns:
-                return
-            time.sleep(0.001)
+        self.ledger.seal = self.expected_seal()
 
     def after_fork(self) -> None:
-        super().after_fork()
-        self._lock_file.close()  # the locks are the parent's
+        if self._build_file:
+            self._build_file.close()  # or the lock would outlive a parent that is killed
 
     def close(self) -> None:
         """The last process to leave seals the files. If it cannot, the next one rebuilds."""
-        # The commit lock lets a commit in flight finish. Later ones count as unguarded.
-        with contextlib.suppress(OSError, ValueError, BloomguardError), self.commit_lock:
-            super().close()
-            self.commit_lock.closes_file = True
-            if self.commit_lock.is_nested():
-                return  # a signal handler or the collector has interrupted work on the files
-            with locks.directory_lock(self._directory):
-                locks.unlock(self._lock_file, locks.IN_USE)
-                if not (self.has_other_users() or self.was_removed()):
-                    self._seal()
-        super().close()
+        try:
+            with Attempt():
+                # Through the lock, to let a commit in flight finish. Later ones are unguarded.
+                self.commit_lock.run(super().close)
+                with (
+                    self._open_ledger() as file,
+                    locks.exclusive(file, locks.JOINING, _SECONDS_TO_SEAL),
+                ):
+                    self._in_use.close()
+                    if not (locks.held_by_others(file, locks.IN_USE) or self.was_removed()):
+                        self._seal(file)
+        finally:
+            self._in_use.close()
+            self.commit_lock.refusal = CLOSED
+            self._filters.clear()
+
+
+def _wait_for_file_clock(ledger_file: BinaryIO, data_file: os.stat_result) -> None:
+    """File times are coarse: wait until a change to the data file would show in them."""
+    while True:
+        os.utime(ledger_file.fileno())
+        if os.fstat(ledger_file.fileno()).st_ctime_ns != data_file.st_ctime_ns:
+            return
+        time.sleep(0.001)

@@ -1,26 +1,34 @@
-"""The unguarded py-lmdb environment, and what its data file tells about it."""
+"""The unguarded py-lmdb environment, and what its files tell about it."""
 
 import contextlib
 import mmap
 import os
+import struct
 import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import lmdb
 
 from bloomguard.lmdb._files import locks
-from bloomguard.lmdb._files.ledger import Identity, Stamp
+from bloomguard.lmdb._files.failures import Attempt
+from bloomguard.lmdb._files.inherited import free_transaction
+from bloomguard.lmdb._files.ledger import Identity, Reader, Stamp
+from bloomguard.lmdb._files.memory import IS_LINUX, map_file, own_regions
 
 RawDatabase: TypeAlias = "lmdb._Database"
 RawTransaction: TypeAlias = "lmdb.Transaction[Any]"
 
-_META_MAGIC = (0xBEEFC0DE).to_bytes(4, sys.byteorder)
-_MAGIC_OFFSETS = {0: 16, 1: 24}  # in a meta page, by LMDB's major version, on a 64-bit machine
+# By LMDB's major version, on a 64-bit machine: the bytes of a page's header, and what to add to
+# the offsets in a page.
+_PAGE_LAYOUTS = {0: (16, 0), 1: (24, 24)}
+_META_MAGIC = (0xBEEFC0DE).to_bytes(4, sys.byteorder)  # follows a meta page's header
 _MAGIC_TO_ID = 128
+_READER_SLOT = struct.Struct("=QI4xQ40x")  # in the lock file: transaction id, pid, thread
+_SLOT_TO_PID = 8
 
 
 def identity_of(status: os.stat_result) -> Identity:
@@ -51,9 +59,8 @@ class Store:
         self.data_path = self.path / "data.mdb" if self.subdir else self.path
         self.lock_path = self.path / "lock.mdb" if self.subdir else Path(f"{self.path}-lock")
         self.options = options
-        self.compaction_lock = threading.RLock()  # held by a compaction; taken before scan_lock
+        self.compaction_lock = threading.RLock()  # taken before scan_lock
         self.scan_lock = threading.RLock()  # held while a scan has a transaction open
-        self.writers: weakref.WeakSet[object] = weakref.WeakSet()  # open write transactions
         self._on_close = contextlib.ExitStack()
         self.open(path)
         self.readonly = self.raw.flags()["readonly"]
@@ -61,29 +68,24 @@ class Store:
     def open(self, path: str | bytes) -> None:
         """Open the store, and make sure that the data file we look at is the one LMDB has."""
         while True:
-            try:
+            before = None
+            with Attempt():
                 before = self.data_path.stat()
-            except OSError:
-                before = None
             self.raw = lmdb.open(path, **self.options)
-            with self.data_path.open("rb") as file:
-                after = os.fstat(file.fileno())
-                self.as_found = before or after
-                if identity_of(self.as_found) == identity_of(after):
-                    self.ids = self._map_ids(file.fileno())
-                    break
+            self._pid = os.getpid()  # LMDB files even a fork's readers under it
+            self._layout = _PAGE_LAYOUTS.get(self.raw.lib_version()[0])
+            self._page_size = self.raw.stat()["psize"]
+            self.as_found, self.ids = before or self.data_path.stat(), None
+            with Attempt(), self.data_path.open("rb", buffering=0) as file:
+                self.ids = self._map_ids(file.fileno())
+                if IS_LINUX:  # for the compactions of earlier releases; the mapping keeps it
+                    locks.share(file, locks.HAS_STORE_OPEN)
+            if identity_of(self.data_path.stat()) == self.identity:
+                break
             self.raw.close()
         # Not flags()["lock"]: on a read-only file system LMDB silently does without locks.
         self.has_locks = "no reader locks" not in self.raw.readers()
-        if self.has_locks and locks.CAN_SHARE:
-            self._mark_as_open()
-
-    def _mark_as_open(self) -> None:
-        """A fork inherits the store and this lock, but not LMDB's. A compaction looks for both."""
-        with contextlib.suppress(OSError):
-            file = self.data_path.open("rb")
-            self.close_with_lmdb(file.close)
-            locks.share(file, locks.HAS_STORE_OPEN)
+        self._is_closing = False
 
     def close_with_lmdb(self, close: Callable[[], None]) -> None:
         """Call `close` once LMDB has closed the store, whether told to or dropped."""
@@ -93,8 +95,13 @@ class Store:
 
     def after_fork(self) -> None:
         self.compaction_lock, self.scan_lock = threading.RLock(), threading.RLock()
+        if self.options.get("max_spare_txns"):
+            with Attempt():  # use up the parent's spare transaction, whose slot we must not free
+                self.raw.begin().abort()
 
     def close(self) -> None:
+        with self.scan_lock:
+            self._is_closing = True  # not closed under the lock: py-lmdb waits for writers
         self.raw.close()
         self.ids = None
         self._on_close.close()
@@ -105,7 +112,7 @@ class Store:
 
     def status(self) -> os.stat_result | None:
         """Of the data file now, or None if it is no longer at its path."""
-        with contextlib.suppress(OSError):
+        with Attempt():
             if identity_of(status := self.data_path.stat()) == self.identity:
                 return status
         return None
@@ -122,18 +129,70 @@ class Store:
 
     def visible_id(self) -> int:
         """The id of the snapshot that a reader gets now."""
+        with self.scan_lock, self.reading() as txn:
+            return txn.id()
+
+    @contextlib.contextmanager
+    def reading(self, db: "RawDatabase | None" = None) -> Iterator["lmdb.Transaction[memoryview]"]:
+        """A transaction of our own."""
+        txn = self.raw.begin(db, buffers=True)
+        try:
+            yield txn
+        finally:
+            txn.abort()
+            if self.is_inherited:
+                free_transaction(txn, os.getpid())
+
+    @property
+    def is_inherited(self) -> bool:
+        return self._pid != os.getpid()
+
+    def page_layout(self) -> tuple[int, int, int] | None:
+        """A page's size, then as in _PAGE_LAYOUTS. None unless pages can be read directly."""
+        if self.ids is None or self._layout is None or mmap.PAGESIZE % self._page_size:
+            return None
+        return self._page_size, *self._layout
+
+    @contextlib.contextmanager
+    def without_readahead(self) -> Iterator[None]:
+        """Have the kernel read only the pages that are touched."""
+        is_on = IS_LINUX and self.raw.flags()["readahead"]
+        try:
+            for region in own_regions(self.data_path) if is_on else []:
+                region.advise(mmap.MADV_RANDOM)
+            yield
+        finally:
+            for region in own_regions(self.data_path) if is_on else []:
+                region.advise(mmap.MADV_NORMAL)
+
+    def own_reader(self, snapshot: int) -> Reader:
+        """For a transaction that this thread has just begun."""
+        return Reader(self._pid, threading.get_ident(), snapshot)
+
+    def free_dead_reader(self, reader: Reader) -> None:
+        """Free the slot of a transaction whose process died, as LMDB would: by zeroing its pid.
+
+        `reader_check` cannot see that a fork is dead, since its slots carry its parent's pid, and
+        it would also free the slots of live processes that have lost their POSIX locks.
+        """
+        wanted = (reader.snapshot, reader.pid, reader.thread)
         with self.scan_lock:
-            return self.raw.begin().id()
+            is_mapped = self.has_locks and not self._is_closing
+            for region in own_regions(self.lock_path)[:1] if is_mapped else []:
+                table = region.view()[: self.lock_path.stat().st_size // 64 * 64]
+                slots = list(_READER_SLOT.iter_unpack(table))
+                if slots.count(wanted) == 1:
+                    at = slots.index(wanted) * _READER_SLOT.size + _SLOT_TO_PID
+                    table[at : at + 4].cast("I")[0] = 0
 
     def _map_ids(self, descriptor: int) -> memoryview | None:
         """Reading the ids from a mapping takes nanoseconds. None if the layout is unfamiliar."""
-        magic = _MAGIC_OFFSETS.get(self.raw.lib_version()[0])
-        page = self.raw.stat()["psize"]
-        try:
-            pages = memoryview(mmap.mmap(descriptor, 2 * page, access=mmap.ACCESS_READ))
-        except (OSError, ValueError):
+        page = self._page_size
+        if self._layout is None or os.fstat(descriptor).st_size < 2 * page:
             return None
-        if magic is None or any(pages[at : at + 4] != _META_MAGIC for at in (magic, page + magic)):
+        pages = memoryview(map_file(descriptor, 2 * page, writable=False)).toreadonly()
+        magic = self._layout[0]
+        if not pages[magic : magic + 4] == pages[page + magic : page + magic + 4] == _META_MAGIC:
             return None
         first = magic + _MAGIC_TO_ID
         ids = pages[first : first + page + 8].cast("Q")

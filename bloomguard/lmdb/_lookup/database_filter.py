@@ -1,23 +1,27 @@
 """This process's view of one database's filter."""
 
-import contextlib
 import weakref
 from typing import Protocol
 
 from bloomguard._common.reports import LookupCounts
 from bloomguard._common.sizing import SpoilageCheck
+from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.filter_file import FilterFile
 from bloomguard.lmdb._files.filter_store import FilterStore
 from bloomguard.lmdb._files.ledger import GENERATION, digest_of
 from bloomguard.lmdb._files.store import Store
 from bloomguard.lmdb._lookup.kernel import FilterCore
-from bloomguard.lmdb._lookup.twin import OUTCOMES
+from bloomguard.lmdb._lookup.twin_state import OUTCOMES
 
+FEW_MISSES = 256  # fewer repay no filter, however small
 _NEVER = 2**63 - 1
 
 
 class Owner(Protocol):
-    files: FilterStore
+    files: FilterStore | None
+    by_name: dict[bytes | None, "DatabaseFilter"]
+
+    def review(self, db: "DatabaseFilter") -> None: ...
 
 
 class DatabaseFilter(FilterCore):
@@ -34,7 +38,10 @@ class DatabaseFilter(FilterCore):
         super().__init__()
         self.owner = weakref.ref(owner)
         self.name = name
-        self.key_in_main = None if name is None else store.key_in_main(name)
+        self.entry_in_main = (
+            None if name is None else (owner.by_name[None], store.key_in_main(name))
+        )
+        self.misses, self.review_at = 0, FEW_MISSES
         self.digest = digest_of(name)
         self.label = _label(name)
         self.bloom: FilterFile | None = None
@@ -47,34 +54,38 @@ class DatabaseFilter(FilterCore):
 
     def distrust(self) -> None:
         self.usable_from = _NEVER
-        self.opened_in: object = None  # the uncommitted changes that last opened it
+        self.opened_in: object = None  # stands for the uncommitted changes that last opened it
 
     def refresh(self) -> None:
         """Take up the filter that the ledger lists now."""
-        seen = None
-        while (owner := self.owner()) and seen is not owner.files:
-            seen = owner.files  # another thread may replace it meanwhile
-            self._look_at(seen)
+        while owner := self.owner():
+            self._look_at(files := owner.files)
+            if files is owner.files:  # another thread may have replaced them meanwhile
+                return
 
-    def _look_at(self, files: FilterStore) -> None:
-        ledger, bloom = files.ledger, None
-        word, value = GENERATION, ledger.generation  # with no filter, wait for any change
-        if (live_word := ledger.live_word(self.digest)) and (token := ledger.words[live_word]):
-            with contextlib.suppress(OSError, ValueError):
-                bloom = files.open_filter(self.digest, token)
-                word, value = live_word, token
+    def _look_at(self, files: FilterStore | None) -> None:
+        ledger, bloom, unlisted = files.ledger if files else None, None, True
+        word, value = GENERATION, ledger.generation if ledger else 0  # until any is listed
+        if files and ledger and (live_word := ledger.live_word(self.digest)):
+            token, draft = ledger.words[live_word : live_word + 2]
+            unlisted = not (token or draft)
+            if token:
+                with Attempt():
+                    bloom = files.open_filter(self.digest, token)
+                    word, value = live_word, token
         if bloom is not self.bloom:
             self.bloom = bloom
             self._spoilage.restart(self.lookup_counts())
-        self.watch(ledger, word, value, bloom)
+        self.watch(ledger, word, value, bloom, unlisted)
+
+    def review(self) -> None:
+        if owner := self.owner():
+            owner.review(self)
 
     def lookup_counts(self) -> LookupCounts:
         counts = dict(zip(OUTCOMES, self.counts(), strict=True))
         skipped, found, false_positives = map(counts.pop, ["skipped", "found", "false_positive"])
         return LookupCounts(skipped, found + false_positives, false_positives, counts)
-
-    def has_let_misses_through(self) -> bool:
-        return self._spoilage.false_positives(self.lookup_counts()) > 0
 
     def is_spoiled(self) -> bool:
         bloom = self.bloom

@@ -1,4 +1,4 @@
-/* The tables that make Python types of the structs and functions in _speedups.c. */
+/* The tables that make Python types of the structs and functions in the other headers. */
 
 #define METHOD(name, function, flags, doc) {name, (PyCFunction)(void (*)(void))function, flags, doc}
 #define WITH_KEYWORDS (METH_FASTCALL | METH_KEYWORDS)
@@ -30,6 +30,14 @@ static PyObject *init_subclass(PyTypeObject *subclass, PyObject *Py_UNUSED(unuse
     Py_RETURN_NONE;
 }
 
+#define SUBCLASSABLE METHOD("__init_subclass__", init_subclass, METH_NOARGS | METH_CLASS, NULL)
+#define MEMBER(Struct, name, kind) {#name, kind, offsetof(Struct, name)}
+#define PRIVATE(Struct, name, kind) {"_" #name, kind, offsetof(Struct, name)}
+#define PUBLIC(prefix, name, parameters) \
+    METHOD(#name, prefix##_##name, WITH_KEYWORDS, #name "($self, " parameters ")\n--\n\nAs in py-lmdb.")
+#define PUT_PARAMETERS "key, value=b'', dupdata=True, overwrite=True, append=False"
+#define CURSOR_READ_METHOD(name) METHOD(#name, cursor_##name, WITH_KEYWORDS, NULL),
+
 static PyTypeObject FilterType = {
     CORE_TYPE("FilterCore", DatabaseFilter, filter_dealloc),
     .tp_methods = (PyMethodDef[]){
@@ -38,44 +46,69 @@ static PyTypeObject FilterType = {
         {NULL},
     },
     .tp_members = (PyMemberDef[]){
-        {"raw", T_OBJECT_EX, offsetof(DatabaseFilter, raw)},
-        {"owner", T_OBJECT_EX, offsetof(DatabaseFilter, owner)},
-        {"enabled", T_BOOL, offsetof(DatabaseFilter, enabled)},
-        {"usable_from", T_LONGLONG, offsetof(DatabaseFilter, usable_from)},
+        MEMBER(DatabaseFilter, raw, T_OBJECT_EX), MEMBER(DatabaseFilter, owner, T_OBJECT_EX),
+        MEMBER(DatabaseFilter, enabled, T_BOOL), MEMBER(DatabaseFilter, usable_from, T_LONGLONG),
+        MEMBER(DatabaseFilter, misses, T_LONGLONG), MEMBER(DatabaseFilter, review_at, T_LONGLONG),
+        MEMBER(DatabaseFilter, entry_in_main, T_OBJECT),
         {NULL},
     },
 };
 
 static PyTypeObject StoreType = {
     CORE_TYPE("StoreCore", Store, store_dealloc),
-    .tp_methods = (PyMethodDef[]){METHOD("watch_ids", store_watch_ids, METH_O, NULL), {NULL}},
+    .tp_methods = (PyMethodDef[]){
+        METHOD("watch_ids", store_watch_ids, METH_O, NULL),
+        METHOD("watch_ledger", store_watch_ledger, METH_O, NULL),
+        {NULL},
+    },
     .tp_members = (PyMemberDef[]){
-        {"raw", T_OBJECT_EX, offsetof(Store, raw)},
-        {"clock", T_LONGLONG, offsetof(Store, clock)},
+        MEMBER(Store, raw, T_OBJECT), MEMBER(Store, write_permit, T_OBJECT), MEMBER(Store, clock, T_LONGLONG),
+        MEMBER(Store, scan_snapshot, T_LONGLONG), MEMBER(Store, keys_held, T_LONGLONG),
+        MEMBER(Store, deletes, T_LONGLONG), MEMBER(Store, next_look, T_DOUBLE),
+        MEMBER(Store, pid, T_LONGLONG), MEMBER(Store, is_inherited, T_BOOL),
+        {NULL},
+    },
+};
+
+static PyTypeObject ChangesType = {
+    CORE_TYPE("ChangesCore", Changes, changes_dealloc),
+    .tp_members = (PyMemberDef[]){
+        MEMBER(Changes, filters, T_OBJECT_EX), MEMBER(Changes, written, T_OBJECT_EX),
+        MEMBER(Changes, last_written, T_OBJECT), MEMBER(Changes, given, T_PYSSIZET),
+        MEMBER(Changes, generation, T_ULONGLONG), MEMBER(Changes, certain, T_BOOL),
+        MEMBER(Changes, has_discarded, T_BOOL), MEMBER(Changes, incomplete, T_BOOL),
+        MEMBER(Changes, in_doubt, T_BOOL), MEMBER(Changes, unusual, T_BOOL),
         {NULL},
     },
 };
 
 static PyTypeObject DatabaseType = {
     CORE_TYPE("DatabaseCore", Database, database_dealloc),
-    .tp_members = (PyMemberDef[]){{"_filter", T_OBJECT_EX, offsetof(Database, filter)}, {NULL}},
+    .tp_members = (PyMemberDef[]){PRIVATE(Database, filter, T_OBJECT_EX), {NULL}},
 };
 
 static PyTypeObject TransactionType = {
     CORE_TYPE("TransactionCore", Transaction, transaction_dealloc),
     .tp_methods = (PyMethodDef[]){
         METHOD("get", transaction_get, WITH_KEYWORDS, GET_DOC),
+        PUBLIC(transaction, put, PUT_PARAMETERS ", db=None"),
+        PUBLIC(transaction, replace, "key, value=b'', db=None"),
+        PUBLIC(transaction, pop, "key, db=None"),
+        PUBLIC(transaction, delete, "key, value=b'', db=None"),
+        PUBLIC(transaction, cursor, "db=None"),
+        METHOD("commit", transaction_commit, METH_NOARGS, "commit($self, /)\n--\n\nAs in py-lmdb."),
+        METHOD("abort", transaction_abort, METH_NOARGS, "abort($self, /)\n--\n\nAs in py-lmdb."),
+        METHOD("_free_when_dropped", transaction_free_when_dropped, METH_NOARGS, NULL),
         METHOD("__enter__", transaction_enter, METH_NOARGS, NULL),
         METHOD("__exit__", transaction_exit, METH_FASTCALL, NULL),
-        METHOD("__init_subclass__", init_subclass, METH_NOARGS | METH_CLASS, NULL),
+        SUBCLASSABLE,
         {NULL},
     },
     .tp_members = (PyMemberDef[]){
-        {"env", T_OBJECT_EX, offsetof(Transaction, env)},
-        {"_raw", T_OBJECT_EX, offsetof(Transaction, raw)},
-        {"_db", T_OBJECT_EX, offsetof(Transaction, db)},
-        {"_snapshot", T_LONGLONG, offsetof(Transaction, snapshot)},
-        {"_began_at", T_LONGLONG, offsetof(Transaction, began_at)},
+        MEMBER(Transaction, env, T_OBJECT_EX), PRIVATE(Transaction, raw, T_OBJECT_EX),
+        PRIVATE(Transaction, db, T_OBJECT_EX), PRIVATE(Transaction, changes, T_OBJECT),
+        PRIVATE(Transaction, permit, T_OBJECT), PRIVATE(Transaction, snapshot, T_LONGLONG),
+        PRIVATE(Transaction, began_at, T_LONGLONG), PRIVATE(Transaction, to_free_in, T_LONGLONG),
         {NULL},
     },
 };
@@ -84,42 +117,40 @@ static PyTypeObject EnvironmentType = {
     CORE_TYPE("EnvironmentCore", Environment, environment_dealloc),
     .tp_methods = (PyMethodDef[]){
         METHOD("get", environment_get, WITH_KEYWORDS, GET_DOC),
-        METHOD("begin", environment_begin, WITH_KEYWORDS,
-               "begin($self, db=None, parent=None, write=False, buffers=False)\n--\n\n"
-               "Start a transaction, as py-lmdb does."),
-        METHOD("__init_subclass__", init_subclass, METH_NOARGS | METH_CLASS, NULL),
+        PUBLIC(environment, begin, "db=None, parent=None, write=False, buffers=False"),
+        SUBCLASSABLE,
         {NULL},
     },
     .tp_members = (PyMemberDef[]){
-        {"_filters", T_OBJECT_EX, offsetof(Environment, filters)},
-        {"_main", T_OBJECT_EX, offsetof(Environment, main)},
-        {"_transaction_type", T_OBJECT_EX, offsetof(Environment, transaction_type)},
+        PRIVATE(Environment, filters, T_OBJECT_EX), PRIVATE(Environment, main, T_OBJECT_EX),
+        PRIVATE(Environment, transaction_type, T_OBJECT_EX), PRIVATE(Environment, cursor_type, T_OBJECT_EX),
+        PRIVATE(Environment, changes_type, T_OBJECT_EX),
         {NULL},
     },
 };
 
-static struct PyModuleDef speedups = {
-    PyModuleDef_HEAD_INIT,
-    .m_name = "bloomguard.lmdb._lookup._speedups",
-    .m_size = -1,
+static PyTypeObject CursorType = {
+    CORE_TYPE("CursorCore", Cursor, cursor_dealloc),
+    .tp_methods = (PyMethodDef[]){
+        FOR_EACH_READ(CURSOR_READ_METHOD)
+        PUBLIC(cursor, getmulti, "keys, dupdata=False, dupfixed_bytes=None, keyfixed=False, values=True"),
+        PUBLIC(cursor, put, PUT_PARAMETERS),
+        PUBLIC(cursor, replace, "key, value=b''"),
+        PUBLIC(cursor, pop, "key"),
+        PUBLIC(cursor, delete, "dupdata=False"),
+        SUBCLASSABLE,
+        {NULL},
+    },
+    .tp_members = (PyMemberDef[]){
+        PRIVATE(Cursor, raw, T_OBJECT_EX),
+        {"db", T_OBJECT_EX, offsetof(Cursor, db), READONLY},
+        {"txn", T_OBJECT_EX, offsetof(Cursor, txn), READONLY},
+        {NULL},
+    },
 };
 
-PyMODINIT_FUNC PyInit__speedups(void)
-{
-    const struct { PyObject **string; const char *text; } strings[] = {
-        {&s_begin, "begin"}, {&s_slow_begin, "_begin"}, {&s_id, "id"}, {&s_get, "get"},
-        {&s_enter, "__enter__"}, {&s_exit, "__exit__"}, {&s_abort, "abort"},
-        {get_parameters, "key"}, {get_parameters + 1, "default"}, {get_parameters + 2, "db"},
-        {begin_parameters, "db"}, {begin_parameters + 1, "parent"},
-        {begin_parameters + 2, "write"}, {begin_parameters + 3, "buffers"},
-    };
-    for (size_t i = 0; i < Py_ARRAY_LENGTH(strings); i++)
-        if (!(*strings[i].string = PyUnicode_InternFromString(strings[i].text)))
-            return NULL;
-    PyObject *module = PyModule_Create(&speedups);
-    PyTypeObject *types[] = {&FilterType, &StoreType, &DatabaseType, &TransactionType, &EnvironmentType};
-    for (size_t i = 0; module && i < Py_ARRAY_LENGTH(types); i++)
-        if (PyModule_AddType(module, types[i]) < 0)
-            Py_CLEAR(module);
-    return module;
-}
+static PyTypeObject CandidatesType = {
+    CORE_TYPE("Candidates", Candidates, candidates_dealloc),
+    .tp_iter = PyObject_SelfIter,
+    .tp_iternext = (iternextfunc)candidates_next,
+};

@@ -1,56 +1,69 @@
 """Builds one database's filter, while readers and writers carry on."""
 
-import contextlib
+import os
+import time
+from collections.abc import Generator, Iterator
 
 from bloomguard._common.reports import Progress
-from bloomguard._common.sizing import SizingPolicy
-from bloomguard._errors import BloomguardError
+from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.filter_store import FilterStore
-from bloomguard.lmdb._files.store import Store
 from bloomguard.lmdb._lookup import proof
 from bloomguard.lmdb._lookup.database_filter import DatabaseFilter
-from bloomguard.lmdb._upkeep.scan import UnguardableError, count_keys, has_integer_keys, scan
+from bloomguard.lmdb._lookup.store_filters import SECONDS_BETWEEN_LOOKS, StoreFilters
+from bloomguard.lmdb._upkeep.scan import UnguardableError, count_entries, has_flag, scan
 
 _USUAL_INTEGER_WIDTH = 8
 
 
 def build(
-    store: Store,
-    files: FilterStore,
-    db: DatabaseFilter,
-    policy: SizingPolicy,
-    progress: Progress | None,
-) -> None:
-    """Needs the build lock. The old filter goes on answering until the new one is whole."""
-    total = count_keys(store, db)
-    shape = policy.shape(db.label, total)
-    draft = files.create_filter(db.digest, shape, _key_width(store, db))
+    filters: StoreFilters, files: FilterStore, db: DatabaseFilter, progress: Progress | None
+) -> Iterator[None]:
+    """Needs the build lock. The old filter goes on answering until the new one is whole.
+
+    It yields after each chunk, with no transaction open, and can be dropped there.
+    """
+    pid, total = os.getpid(), (yield from _count_keys(filters, files, db))
+    shape = filters.policy.shape(db.label, total)
     try:
-        with store.scan_lock:  # always taken before the commit lock
-            proof.list_draft(files, draft, store.visible_id)
+        draft = files.create_filter(db.digest, shape, _key_width(filters, files, db))
+        time.sleep(max(0.0, files.joined_at + SECONDS_BETWEEN_LOOKS - time.monotonic()))
+        proof.list_draft(files, draft, filters.store)
+        files.free_unlisted(keep=draft.token)
         # The scan has bits of its own, so that it never waits for writers nor they for it.
-        scanned = draft.empty_copy()
-        done = 0
-        for snapshot, keys, _ in scan(store, db):
-            proof.check_draft(files, draft, snapshot)
+        (scanned, bits), done = draft.empty_copy(), 0
+        for snapshot, keys, _ in scan(filters, db, files.ledger):
+            proof.check_draft(files.ledger, draft, snapshot)
             if not draft.fits(keys):
                 raise UnguardableError("its integer keys differ in width")
             scanned.update(keys)
             done += len(keys)
             if progress:
                 progress(db.label, done, max(done, total))
-        proof.publish(files, draft, scanned, done, snapshot)
+            yield
+        proof.publish(files, draft, bits, done, snapshot)
     finally:
-        with contextlib.suppress(BloomguardError):  # closed meanwhile
-            with files.commit_lock:
-                files.ledger.unlist_draft(db.digest)
-            files.free_unlisted()
+        if os.getpid() == pid:  # a fork drops its copy of a build that its parent goes on with
+            with Attempt():  # closed meanwhile
+                files.commit_lock.run(lambda: files.ledger.unlist_draft(db.digest))
+                files.free_unlisted()
 
 
-def _key_width(store: Store, db: DatabaseFilter) -> int:
-    if not has_integer_keys(store, db):
+def _count_keys(
+    filters: StoreFilters, files: FilterStore, db: DatabaseFilter
+) -> Generator[None, None, int]:
+    if not has_flag(filters.store, db, "dupsort"):
+        return count_entries(filters.store, db)
+    total = 0
+    for chunk in scan(filters, db, files.ledger):
+        total += len(chunk.keys)
+        yield
+    return total
+
+
+def _key_width(filters: StoreFilters, files: FilterStore, db: DatabaseFilter) -> int:
+    if not has_flag(filters.store, db, "integerkey"):
         return 0
-    some_keys = next(scan(store, db)).keys
+    some_keys = next(scan(filters, db, files.ledger)).keys
     width = len(some_keys[0]) if some_keys else _USUAL_INTEGER_WIDTH
     if width not in (4, 8):
         raise UnguardableError("its integer keys are not 4 or 8 bytes wide")

@@ -1,182 +1,190 @@
-"""Keeps one store's filters answering: notices when they stop, and rebuilds them."""
+"""Builds one store's filters: when asked to, or in the background once misses have paid for it."""
 
 import contextlib
 import time
 import weakref
-from dataclasses import dataclass, field
-
-import lmdb
+from collections.abc import Iterator
 
 from bloomguard._common import process
-from bloomguard._common.backoff import Backoff
 from bloomguard._common.reports import Progress, StatusLog, logger
-from bloomguard._common.worker import Task, Worker
+from bloomguard._common.worker import Worker
 from bloomguard._errors import BloomguardError
-from bloomguard.lmdb._files.filter_store import CLOSED, FilterStore
-from bloomguard.lmdb._lookup.database_filter import DatabaseFilter
+from bloomguard.lmdb._files.failures import Attempt, BusyError
+from bloomguard.lmdb._files.filter_store import CLOSED
+from bloomguard.lmdb._lookup.database_filter import FEW_MISSES, DatabaseFilter
 from bloomguard.lmdb._lookup.proof import OvertakenError
 from bloomguard.lmdb._lookup.store_filters import StoreFilters
 from bloomguard.lmdb._upkeep.build import build
+from bloomguard.lmdb._upkeep.need import Need
 from bloomguard.lmdb._upkeep.scan import DroppedError
 
-_SECONDS_BETWEEN_CHECKS = 0.2
+_MANY_MISSES = 4096  # the most between two reviews
+_SECONDS_FOR_A_STEP = 0.1  # then other stores get their turn
+_SECONDS_BETWEEN_TRIES = 0.02
 _REBUILD_ATTEMPTS = 3
 
-_NO_FILTER = "there is no filter for the store as it is now"
-_UNGUARDED = "a commit was made without the guard"
-
-_worker = Worker("bloomguard-lmdb")
-
-
-@dataclass
-class BuildHistory:
-    """What has become of one database's filters in this process."""
-
-    log: StatusLog
-    has_answered: bool = False
-    failure: Exception | None = None  # of the last build
-    backoff: Backoff = field(default_factory=Backoff)
+_worker = Worker("bloomguard-lmdb", short_steps=True)
 
 
 class Builder:
     def __init__(self, filters: StoreFilters, background: bool) -> None:
         self._filters = filters
         self._store = store = filters.store
-        self._histories: dict[DatabaseFilter, BuildHistory] = {}
-        self._last_seen_id, self._is_being_written = 0, False
-        # Without LMDB's locks a writer can overwrite the pages that a scan is reading.
-        self._builds_at_open = background and store.readonly and not store.has_locks
-        self._task: Task | None = None
-        if background and store.has_locks:
-            self._task = _worker.add(self._check)
-        filters.on_new_databases = weakref.WeakMethod(self._notice_new_databases)
+        self._needs: dict[DatabaseFilter, Need] = {}
+        # Without LMDB's locks a writer can overwrite the pages that a scan is reading, which can
+        # abort the process. Only the program knows that nobody writes, so it has to ask.
+        self.builds_when_asked = background and (store.has_locks or store.readonly)
+        self._builds_for_misses = background and store.has_locks
+        self._task = _worker.add(self._step)
+        self._under_way: Iterator[None] | None = None  # the thread's builds, between two steps
+        self._is_rebuilding = False
+        filters.on_review = weakref.WeakMethod(self._review)
         process.listeners.add(self)
 
-    def history(self, db: DatabaseFilter) -> BuildHistory:
-        if db not in self._histories:
+    def need(self, db: DatabaseFilter) -> Need:
+        if db not in self._needs:
             log = StatusLog(f"{self._store.path}: filter {db.label}")
-            self._histories.setdefault(db, BuildHistory(log))
-        return self._histories[db]
+            self._needs.setdefault(db, Need(self._filters, db, log))
+        return self._needs[db]
 
-    def works_in_background(self) -> bool:
-        return self._task is not None
+    def ask_for(self, db: DatabaseFilter) -> bool:
+        """Have the filter built soon, if it needs that. False if nothing will build it."""
+        if not self.builds_when_asked:
+            return False
+        if not (need := self.need(db)).is_needed():
+            return True
+        if not (self._under_way or self._is_rebuilding or need.failure) and need.is_empty():
+            with self._task.stepping:  # there is nothing to scan, so no call for a thread
+                if self._build_now(need, None):
+                    return True
+        return self._want(need)
 
-    def wake(self) -> None:
-        if self._task and not self._task.wake():
-            self._task = None
+    def _review(self, db: DatabaseFilter) -> None:
+        """On the program's thread, after a number of misses or deletes."""
+        db.review_at = db.misses + _MANY_MISSES
+        process.notice_fork()
+        self._filters.look_for_files()
+        need = self.need(db)
+        if self._builds_for_misses and db.trusted and db.enabled and not need.is_wanted:
+            if (misses_to_go := need.misses_to_go()) == 0:
+                self._want(need)
+            db.review_at = db.misses + min(_MANY_MISSES, misses_to_go or FEW_MISSES)
 
-    def trouble(self, db: DatabaseFilter) -> str | None:
-        """Why the database's filter cannot answer now, if it cannot. Logs any change."""
-        if why := self._find_trouble(db):
-            # A guarded writer may be between its commit and moving `covered`: wait for it.
-            with contextlib.suppress(BloomguardError), self._filters.files.commit_lock:
-                why = self._find_trouble(db)
-        history = self.history(db)
-        if not why:
-            history.has_answered = True
-            history.log.answering("it has been rebuilt")
-        elif history.has_answered and not self._filters.closed:
-            history.log.stopped(why)
-        return why
+    def _want(self, need: Need) -> bool:
+        need.is_wanted = True
+        if not self._task.wake():
+            need.is_wanted = False
+            return False
+        return True
 
-    def _find_trouble(self, db: DatabaseFilter) -> str | None:
-        db.refresh()
-        if db.bloom is None:
-            return _NO_FILTER
-        try:
-            is_covered = self._filters.files.ledger.covered == self._store.newest_id()
-        except lmdb.Error:  # another thread is closing, resizing or compacting the store
-            return _NO_FILTER
-        return None if is_covered else _UNGUARDED
+    def _step(self) -> float | None:
+        deadline = time.monotonic() + _SECONDS_FOR_A_STEP
+        under_way = self._under_way = self._under_way or self._build_wanted()
+        for _ in under_way:
+            if _worker.is_pausing or time.monotonic() > deadline:
+                return 0.0
+        self._under_way = None
+        pauses = [need.backoff.remaining() for need in self._wanted()]
+        return max(_SECONDS_BETWEEN_TRIES, min(pauses)) if pauses else None
+
+    def _wanted(self) -> list[Need]:
+        return [need for need in map(self.need, self._filters.databases()) if need.is_wanted]
+
+    def _build_wanted(self) -> Iterator[None]:
+        for need in self._wanted():
+            if not need.backoff.remaining():
+                started = time.monotonic()
+                with contextlib.suppress(BusyError):  # it stays wanted
+                    yield from self._build(need, None, only_if_needed=True)
+                    need.backoff.note_attempt(time.monotonic() - started)
+                yield
 
     def rebuild(self, progress: Progress | None) -> None:
         """Tries again if an unguarded commit, a drop or a compaction got in the way."""
+        with self._task.stepping:
+            if self._is_rebuilding:
+                raise BloomguardError("this thread is already rebuilding the filters")
+            try:
+                self._is_rebuilding, self._under_way = True, None
+                self._rebuild(progress)
+            finally:
+                self._is_rebuilding = False
+
+    def _rebuild(self, progress: Progress | None) -> None:
         filters = self._filters
         for _ in range(_REBUILD_ATTEMPTS):
-            filters.rejoin_if_needed()
-            files = filters.files
-            with files.build_lock:
-                errors = {db: self._build(files, db, progress) for db in filters.databases()}
+            for need in (needs := list(map(self.need, filters.databases()))):
+                while not (filters.closed or self._build_now(need, progress)):
+                    time.sleep(_SECONDS_BETWEEN_TRIES)
             if filters.closed:
                 raise BloomguardError(CLOSED)
-            dropped = {db for db, error in errors.items() if isinstance(error, DroppedError)}
-            failed = {db: error for db, error in errors.items() if error and db not in dropped}
-            if not failed and not any(map(self.trouble, set(filters.databases()) - dropped)):
+            needs = [need for need in needs if not isinstance(need.failure, DroppedError)]
+            failed = [need for need in needs if need.failure]
+            if not failed and not any(map(Need.trouble, needs)):
                 return
-            if not all(isinstance(error, OvertakenError) for error in failed.values()):
+            if [need for need in failed if not isinstance(need.failure, OvertakenError)]:
                 break
         if failed:
-            problems = (f"the filter {db.label}: {error}" for db, error in failed.items())
+            problems = [f"the filter {need.db.label}: {need.failure}" for need in failed]
             raise BloomguardError(f"cannot build {'; nor '.join(problems)}")
 
+    def _build_now(self, need: Need, progress: Progress | None) -> bool:
+        """False if another process is building."""
+        with contextlib.suppress(BusyError):
+            for _ in self._build(need, progress, only_if_needed=False):
+                pass
+            return True
+        return False
+
+    def _build(
+        self, need: Need, progress: Progress | None, *, only_if_needed: bool
+    ) -> Iterator[None]:
+        """Raises BusyError if it could not start. Any other failure is kept in `need`."""
+        files, has_started = None, False
+        with Attempt() as attempt:
+            files = self._filters.files_to_build_in()
+            with files.build_lock():
+                has_started = True
+                if not only_if_needed or need.is_needed():  # another process may have built it
+                    yield from build(self._filters, files, need.db, progress)
+        error = attempt.error
+        if isinstance(error, BusyError) and not has_started:
+            raise BusyError(str(error))
+        need.is_wanted = False
+        need.spend_misses()
+        need.db.review_at = need.db.misses + FEW_MISSES
+        if error is None:
+            need.failure = None
+            need.trouble()
+            return
+        kind = type(error) if isinstance(error, BloomguardError) else BloomguardError
+        has_lost_files = files and (not files.is_usable() or files.was_removed())
+        if has_lost_files or not need.db.trusted:  # by a drop, a close or a compaction
+            kind = OvertakenError
+        if kind is not OvertakenError and str(error) != str(need.failure):
+            logger.warning("%s: cannot build filter %s: %s", self._store.path, need.db.label, error)
+        need.failure = kind(str(error))
+
     def close(self) -> None:
+        process.notice_fork()
         self._filters.stop_answering()
-        if self._task:
-            self._task.cancel()
-        self._filters.close_files()
+        self._task.cancel()
+        self._under_way = None
+        self._filters.leave_files()
         process.listeners.discard(self)
 
     def before_fork(self, undo: contextlib.ExitStack) -> None:
         """If a fork caught a scan inside LMDB, py-lmdb in the child would wait for it for ever."""
+        _worker.before_fork(undo)  # first, since its thread needs the lock to end its step
         undo.enter_context(self._store.scan_lock)
 
     def after_fork_in_child(self) -> None:
-        self._task, self._builds_at_open = None, False
         self._filters.after_fork()
+        self._under_way, self._is_rebuilding = None, False
+        for need in self._needs.values():
+            need.is_wanted = False
+            need.spend_misses()
 
     def at_exit(self) -> None:
         """The store stays open, unguarded, for other exit handlers and for daemon threads."""
         self.close()
-
-    def _notice_new_databases(self) -> None:
-        if self._builds_at_open:
-            self._check()
-        self.wake()
-
-    def _check(self) -> float:
-        """Build the filters that are due. Returns the seconds until the next check."""
-        try:
-            self._filters.rejoin_if_needed()
-            earlier, self._last_seen_id = self._last_seen_id, self._store.newest_id()
-            self._is_being_written = earlier != self._last_seen_id or bool(self._store.writers)
-            for db in self._filters.databases():
-                if self._is_due(db):
-                    self._build_unless_busy(db)
-        except Exception as error:  # closed or compacted meanwhile, say: the next check will see
-            logger.debug("%s: a check was cut short: %s", self._store.path, error)
-        return _SECONDS_BETWEEN_CHECKS
-
-    def _is_due(self, db: DatabaseFilter) -> bool:
-        # A bulk load would outgrow one new filter after another: unless lookups suffer, wait.
-        worthwhile = db.has_let_misses_through() or not self._is_being_written
-        needed = self.trouble(db) or (db.is_spoiled() and worthwhile)
-        return bool(needed) and not self.history(db).backoff.remaining()
-
-    def _build_unless_busy(self, db: DatabaseFilter) -> None:
-        files, started = self._filters.files, time.monotonic()
-        if files.build_lock.acquire(wait=False):
-            try:
-                if self._is_due(db):  # another process may have just finished one
-                    self._build(files, db, None)
-                    self.history(db).backoff.note_attempt(time.monotonic() - started)
-            finally:
-                files.build_lock.release()
-
-    def _build(
-        self, files: FilterStore, db: DatabaseFilter, progress: Progress | None
-    ) -> Exception | None:
-        """Returns why it failed, if it did."""
-        history = self.history(db)
-        try:
-            build(self._store, files, db, self._filters.policy, progress)
-        except (BloomguardError, lmdb.Error, OSError, MemoryError, Warning) as error:
-            kind = type(error) if isinstance(error, BloomguardError) else BloomguardError
-            if not (db.trusted and files.is_usable()):  # by a drop, a close or a compaction
-                kind = OvertakenError
-            if kind is not OvertakenError and str(error) != str(history.failure):
-                logger.warning("%s: cannot build filter %s: %s", self._store.path, db.label, error)
-            history.failure = kind(str(error))  # without the traceback, which holds the store open
-        else:
-            history.failure = None
-            self.trouble(db)
-        return history.failure

@@ -1,42 +1,51 @@
 """Replaces the data file with a compacted copy.
 
-A process that has the old file open would go on writing to it, and lose those writes. Every
-process that has the store open holds a shared lock on byte 0 of LMDB's lock file, so the swap
-happens under an exclusive one. A fork does not inherit that lock: see `Store._mark_as_open`.
+A process that has the old file open would go on writing to it, and lose those writes. LMDB's
+users hold a shared lock on byte 0 of its lock file, so the swap happens under an exclusive one.
+But a fork does not inherit that lock, `lock=False` never takes it, and closing any descriptor of
+the lock file drops it. So the swap also needs a lease, which the kernel refuses while anyone else
+has the data file open.
 """
 
+import contextlib
 import errno
 import glob
 import os
 import secrets
 import shutil
+import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import lmdb
 
 from bloomguard._errors import CompactionError
 from bloomguard.filter._format import sync_directory
-from bloomguard.lmdb._files.locks import CAN_SHARE, HAS_STORE_OPEN, held_by_others
+from bloomguard.lmdb._files import locks
+from bloomguard.lmdb._files.filter_store import CLOSED
+from bloomguard.lmdb._files.memory import IS_LINUX, is_mapped_elsewhere
 from bloomguard.lmdb._files.store import Store
 from bloomguard.lmdb._lookup.store_filters import StoreFilters
 
-if CAN_SHARE:
+if IS_LINUX:
     import fcntl
 
 _SECONDS_FOR_TRANSACTIONS_TO_END = 1.0
+_SECONDS_FOR_A_LEASE = 0.1  # another thread may be about to drop our own mapping
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_OTHER_PROCESS = "another process has the store open: close it there, or rebuild instead"
+_OTHER_PROCESS = (
+    "another process has the store open (a fork inherits it): close it there, or rebuild instead"
+)
 
 
 def compact(filters: StoreFilters) -> None:
+    """This process's writers wait throughout; its readers only during the swap."""
     store = filters.store
-    with (
-        store.compaction_lock
-    ):  # this process's writers wait here; its readers only during the swap
+    with store.compaction_lock, filters.without_new_writers() as writers_have_ended:
         _check_allowed(filters)
-        _wait_until(lambda: not store.writers, "a write transaction is open")
+        _wait_until(writers_have_ended, "a write transaction is open")
         target = store.data_path.resolve()
         for leftover in target.parent.glob(f"{glob.escape(target.name)}.*.compacting"):
             leftover.unlink(missing_ok=True)
@@ -44,15 +53,20 @@ def compact(filters: StoreFilters) -> None:
         try:
             copied_id = store.visible_id()
             _write_copy(store, copy)
-            with filters.rejoining, store.scan_lock, filters.paused():
+            with filters.paused():
                 _wait_until(lambda: not _has_readers(store), "a read transaction is open")
+                _check_allowed(filters)  # again, since closing the store is not without risk
+                identity = store.identity
                 try:
                     _swap(filters, copy, target, copied_id)
                 finally:
-                    filters.rejoin_if_needed()
+                    if store.identity != identity:
+                        filters.leave_files()
                     _reopen_databases(filters)
         except (OSError, lmdb.Error) as error:
-            if (error.errno if isinstance(error, OSError) else error.code) in _NO_SPACE:
+            if (code := error.errno if isinstance(error, OSError) else error.code) is None:
+                raise  # from a signal handler
+            if code in _NO_SPACE:
                 raise CompactionError("the disk is too full for a compacted copy") from error
             raise CompactionError(f"cannot compact the store: {error}") from error
         finally:
@@ -60,18 +74,18 @@ def compact(filters: StoreFilters) -> None:
 
 
 def _check_allowed(filters: StoreFilters) -> None:
-    store, files = filters.store, filters.files
-    if not files.is_usable():
-        raise CompactionError(files.commit_lock.refusal)
-    if not CAN_SHARE:
+    store = filters.store
+    if filters.closed:
+        raise CompactionError(CLOSED)
+    if not IS_LINUX:
         raise CompactionError("compacting needs Linux")
     if store.readonly:
         raise CompactionError("the store is open read-only")
     if not store.has_locks:
-        raise CompactionError("with lock=False, other users of the store cannot be detected")
+        raise CompactionError("with lock=False, nothing keeps others from opening the store")
     if store.status() is None:
         raise CompactionError("the data file was moved or replaced after it was opened")
-    if files.has_other_users():
+    if is_mapped_elsewhere(store.data_path):
         raise CompactionError(_OTHER_PROCESS)
 
 
@@ -99,49 +113,73 @@ def _write_copy(store: Store, copy: Path) -> None:
 
 def _swap(filters: StoreFilters, copy: Path, target: Path, copied_id: int) -> None:
     """Swapped or not, the store is open again afterwards."""
-    store = filters.store
+    store, is_alone = filters.store, False
     store.options |= {"map_size": store.raw.info()["map_size"], "create": False}
-    store.close()
-    lock = None
+    lock_file = store.lock_path.open("r+b", buffering=0)
     try:
-        lock = _lock_out_others(store)
+        store.close()
+        _lock_out_lmdb(lock_file)
         with lmdb.open(str(target), subdir=False, readonly=True, lock=False) as old:
-            if old.info()["last_txnid"] != copied_id or store.status() is None:
+            last_id = old.info()["last_txnid"]
+        with _leased(target):
+            if last_id != copied_id or store.status() is None:
                 raise CompactionError("another process wrote to the store during the copy")
-        with filters.files.commit_lock:  # the copy's transaction ids start again from 1
-            filters.files.ledger.unlist_all()
-        # The lock file holds the old file's transaction id. Should we die now, a process that is
-        # waiting to open the store must fail rather than use that id in the new file.
-        os.pwrite(lock, bytes(4), 0)
-        copy.replace(target)
+            if files := filters.files:  # the copy's transaction ids start again from 1
+                files.commit_lock.run(files.ledger.unlist_all)
+            # The lock file holds the old file's transaction id. Should we die now, a process that
+            # is waiting to open the store must fail rather than use that id in the new file.
+            is_alone = True
+            lock_file.write(bytes(4))
+            copy.replace(target)
         sync_directory(target.parent)
     finally:
-        _reopen(store, lock)
+        _reopen(store, lock_file, is_alone)
 
 
-def _reopen(store: Store, lock: int | None) -> None:
+def _lock_out_lmdb(lock_file: BinaryIO) -> None:
     try:
-        store.open(str(store.path))  # still under our lock, so LMDB sets up the lock file anew
-    except BaseException:
-        if lock is not None:
-            os.close(lock)
-        raise
-    if lock is not None:
-        # Closing this descriptor would drop LMDB's locks too: it stays open as long as LMDB.
-        store.close_with_lmdb(lambda: os.close(lock))
-
-
-def _lock_out_others(store: Store) -> int:
-    with store.data_path.open("rb") as data_file:
-        if held_by_others(data_file, HAS_STORE_OPEN):
-            raise CompactionError(f"{_OTHER_PROCESS} (a fork inherits an open store)")
-    descriptor = os.open(store.lock_path, os.O_RDWR)
-    try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, 0)
-    except OSError:
-        os.close(descriptor)
+        fcntl.lockf(lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, 0)
+    except (BlockingIOError, PermissionError):
         raise CompactionError(_OTHER_PROCESS) from None
-    return descriptor
+
+
+@contextlib.contextmanager
+def _leased(data_path: Path) -> Iterator[None]:
+    """Refuses if anyone else has the file open. Whoever opens it meanwhile waits."""
+    deadline = time.monotonic() + _SECONDS_FOR_A_LEASE
+    with data_path.open("rb", buffering=0) as file:
+        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # ignored by default, unlike SIGIO
+        while not _try_lease(file):
+            if time.monotonic() > deadline:
+                raise CompactionError(f"{_OTHER_PROCESS}. Or this one has the data file open twice")
+            time.sleep(0.005)
+        yield
+
+
+def _try_lease(file: BinaryIO) -> bool:
+    try:
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+    except BlockingIOError:
+        return False
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # No leases for this file system or user. /proc and the guards' own locks have to do.
+        return not locks.held_by_others(file, locks.HAS_STORE_OPEN)
+    return True
+
+
+def _reopen(store: Store, lock_file: BinaryIO, is_alone: bool) -> None:
+    """LMDB sets up the lock file anew if it can lock it alone, as it can under our own lock."""
+    try:
+        if not is_alone:  # it must not, under a live process that has lost its lock
+            fcntl.lockf(lock_file, fcntl.LOCK_SH, 1, 0)
+            locks.share(lock_file, 0)
+        store.open(str(store.path))
+    except BaseException:
+        lock_file.close()
+        raise
+    store.close_with_lmdb(lock_file.close)  # any sooner would drop LMDB's locks too
 
 
 def _reopen_databases(filters: StoreFilters) -> None:

@@ -4,30 +4,32 @@ from collections.abc import Iterator
 
 from bloomguard._common.reports import Progress
 from bloomguard._common.verify import Comparison, compare
-from bloomguard.lmdb._files.filter_store import FilterStore
-from bloomguard.lmdb._files.store import Store
 from bloomguard.lmdb._lookup import proof
 from bloomguard.lmdb._lookup.database_filter import DatabaseFilter
-from bloomguard.lmdb._upkeep.scan import count_keys, scan
+from bloomguard.lmdb._lookup.store_filters import StoreFilters
+from bloomguard.lmdb._upkeep.scan import count_entries, has_flag, scan
 
 
 def verify(
-    store: Store, files: FilterStore, db: DatabaseFilter, progress: Progress | None
+    filters: StoreFilters, db: DatabaseFilter, progress: Progress | None
 ) -> Comparison | None:
     """None if the filter stopped answering. One that lacks a key is unlisted."""
-    if (bloom := db.bloom) is None:
+    files, bloom = filters.files, db.bloom
+    if files is None or bloom is None:
         return None
-    total, snapshot = count_keys(store, db) if progress else 0, 0
+    total, snapshot = _count_keys(filters, db) if progress else 0, 0
 
     def chunks() -> Iterator[list[bytes]]:
         nonlocal snapshot
-        for chunk in scan(store, db):
+        for chunk in scan(filters, db):
             snapshot = chunk.snapshot
             yield chunk.keys
 
     def confirm(suspects: list[bytes]) -> int | None:
-        with files.commit_lock:
-            return None if proof.doubt(files.ledger, bloom, snapshot) else len(suspects)
+        proof.wait_until_covered(files.ledger, snapshot)
+        if proof.doubt(files.ledger, bloom, snapshot):
+            return None
+        return bloom.filter.contains_many(suspects).count(False)
 
     def report(checked: int) -> None:
         if progress:
@@ -35,6 +37,11 @@ def verify(
 
     comparison = compare(bloom.filter, chunks(), confirm, report)
     if comparison and comparison.missing:
-        with files.commit_lock:
-            files.ledger.unlist(db.digest)
+        files.commit_lock.run(lambda: files.ledger.unlist(db.digest))
     return comparison
+
+
+def _count_keys(filters: StoreFilters, db: DatabaseFilter) -> int:
+    if has_flag(filters.store, db, "dupsort"):
+        return sum(len(chunk.keys) for chunk in scan(filters, db))
+    return count_entries(filters.store, db)

@@ -1,6 +1,7 @@
 """`import bloomguard.lmdb as lmdb` changes nothing that a program can see."""
 
 import array
+import contextlib
 import gc
 import subprocess
 import sys
@@ -91,6 +92,28 @@ def enter_twice(env, _other):
     txn.__enter__()
 
 
+def get_in_a_parent(env, _other):
+    parent = env.begin(write=True)
+    with env.begin(parent=parent, write=True):
+        parent.get(b"absent")
+
+
+def get_after_a_full_map(env, _other):
+    txn = env.begin(write=True)
+    with contextlib.suppress(lmdb.MapFullError):
+        txn.put(b"large", bytes(2**26))
+    txn.get(b"absent")
+
+
+def ended_writer(use):
+    def misuse(env, _other):
+        with env.begin(write=True) as txn:
+            txn.put(b"new", b"v")
+        use(txn)
+
+    return misuse
+
+
 MISUSES = {
     "empty key": lambda env, _: env.begin().get(b""),
     "empty buffer": lambda env, _: env.begin().get(bytearray()),
@@ -121,6 +144,23 @@ MISUSES = {
     "dropped db": use_dropped,
     "db newer than txn": use_in_older_transaction,
     "enter twice": enter_twice,
+    "get in a parent": get_in_a_parent,
+    "get after a full map": get_after_a_full_map,
+    "commit twice": ended_writer(lambda txn: txn.commit()),
+    "put after commit": ended_writer(lambda txn: txn.put(b"k", b"v")),
+    "get after a write": ended_writer(lambda txn: txn.get(b"absent")),
+    "cursor of an ended writer": ended_writer(lambda txn: txn.cursor()),
+    "two writers": lambda env, _: (env.begin(write=True), env.begin(write=True)),
+    "put to another store": lambda env, other: env.begin(write=True).put(b"k", db=other.open_db()),
+    "put without a key": lambda env, _: env.begin(write=True).put(),
+    "put with too many": lambda env, _: env.begin(write=True).put(b"k", b"v", 1, 1, 0, None, 1),
+    "drop None": lambda env, _: env.begin(write=True).drop(None),
+    "getmulti of str": lambda env, _: env.begin().cursor().getmulti([b"absent", "k", b"absent"]),
+    "getmulti of empty": lambda env, _: env.begin().cursor().getmulti([b"", b"absent"]),
+    "getmulti of None": lambda env, _: env.begin().cursor().getmulti(None),
+    "cursor of a wrong type": lambda env, _: env.begin().cursor("named"),
+    "cursor move with arguments": lambda env, _: env.begin().cursor().next(1),
+    "cursor get with too many": lambda env, _: env.begin().cursor().get(*[b"k"] * 9),
 }
 
 
@@ -218,8 +258,8 @@ def test_stats_count_each_lookup_once(env):
     env.get_many(STORED)
     for key in ABSENT:
         env.get(key)
-    with env.begin(write=True) as txn:
-        txn.get(b"absent")
+    with env.begin(write=True) as txn, env.begin(parent=txn, write=True) as child:
+        child.get(b"absent")
     stats = env.guard.stats()["main"]
     assert (stats.state, stats.detail, stats.keys) == ("ready", "", len(STORED))
     assert stats.skipped + stats.false_positives == len(ABSENT)

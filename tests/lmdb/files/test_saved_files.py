@@ -1,20 +1,15 @@
 """What is trusted at the next open, and what happens when the files cannot be had."""
 
 import logging
-import mmap
 import os
 import random
 import shutil
-import stat
 import struct
 import tempfile
 from pathlib import Path
 
 import pytest
 
-from bloomguard.lmdb._files.filter_file import FilterFile
-from bloomguard.lmdb._files.ledger import Ledger, digest_of
-from bloomguard.lmdb._files.shared import seal_of
 from tests.lmdb.helpers import (
     ABSENT,
     STORED,
@@ -23,11 +18,11 @@ from tests.lmdb.helpers import (
     assert_not_answering,
     fill,
     keys,
+    our_files,
     state,
     write_plainly,
 )
 
-FIXTURE = Path(__file__).parents[1] / "fixtures/version-1"
 NOBODY = 65534
 
 
@@ -107,20 +102,21 @@ DAMAGE = {
     "cut in the header": lambda data: data[:20],
     "too long": lambda data: data + bytes(64),
     "one bit wrong": flipped,
-    "future version": patched(8, "H", 2),
+    "future version": patched(8, "H", 3),
     "absurd size": patched(16, "Q", 2**60),
 }
 
 
-@pytest.mark.parametrize("pattern", ["ledger", "*.filter"])
+@pytest.mark.parametrize("pattern", ["*.ledger", "*.filter"])
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
 def test_a_bad_file_is_replaced(pattern, damage, env, path, open_guarded, caplog):
     caplog.set_level(logging.INFO, "bloomguard")
     env.close()
-    [file] = (path / "bloomguard").glob(pattern)
+    [file] = path.glob(pattern)
     file.write_bytes(damage(bytearray(file.read_bytes())))
     with open_guarded(path) as env:
-        assert "saved filters cannot be used" in caplog.text
+        is_like_new = pattern == "*.ledger" and damage is DAMAGE["empty"]
+        assert ("saved filters cannot be used" in caplog.text) != is_like_new
         assert_not_answering(env)
         env.guard.rebuild()
     assert_guarded(open_guarded(path))
@@ -131,7 +127,7 @@ def test_no_mutated_file_is_trusted(env, path, open_guarded):
     for _ in range(150):
         env.guard.rebuild()
         env.close()
-        ledger, bloom = path / "bloomguard/ledger", *(path / "bloomguard").glob("*.filter")
+        ledger, bloom = path / "bloomguard.ledger", *path.glob("*.filter")
         file = rng.choice([ledger, bloom])
         data = bytearray(file.read_bytes())
         for bit in rng.sample(range(8 * rng.choice([160, len(data)])), rng.randint(1, 3)):
@@ -141,42 +137,25 @@ def test_no_mutated_file_is_trusted(env, path, open_guarded):
         assert state(env) == "stale"
 
 
-@pytest.mark.parametrize("pattern", ["*.filter", "*"])
+@pytest.mark.parametrize("pattern", ["*.filter", "bloomguard.*"])
 def test_files_from_another_store(pattern, env, path, tmp_path, open_guarded):
     env.close()
     write_plainly(tmp_path / "other", keys(b"other", len(STORED)))
     with open_guarded(tmp_path / "other") as other:
         other.guard.rebuild()
-    [ours] = (path / "bloomguard").glob("*.filter")
-    for theirs in (tmp_path / "other/bloomguard").glob(pattern):
-        shutil.copyfile(theirs, ours if pattern != "*" else ours.with_name(theirs.name))
+    [ours] = path.glob("*.filter")
+    for theirs in (tmp_path / "other").glob(pattern):
+        shutil.copyfile(theirs, ours if pattern == "*.filter" else ours.with_name(theirs.name))
     assert_not_answering(open_guarded(path))
 
 
 def test_a_later_release_keeps_the_files_that_it_is_using(path, open_guarded, peer, caplog):
-    peer.open("guarded", path).run("env._filters.files.ledger.memory[8] = 2")
+    peer.open("guarded", path).run("env._filters.files_to_build_in().ledger.memory[8] = 3")
     env = open_guarded(path)
     env.guard.rebuild()
-    assert "format version 2" in caplog.text
+    assert "format version 3" in caplog.text
     assert_guarded(env)
-    assert [file.name for file in (path / "bloomguard").iterdir()] == ["ledger"]
-
-
-def read_fixture(name):
-    with (FIXTURE / name).open("rb") as file:
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
-
-
-def test_version_1_files_can_be_read():
-    """Not through `open`: a seal names its data file's inode, so no copy is ever trusted."""
-    ledger = Ledger(read_fixture("ledger"))
-    token = ledger.listed(digest_of(None)).live
-    bloom = FilterFile(read_fixture(f"{token:016x}.filter"))
-    assert ledger.seal == seal_of(ledger, [bloom])
-    assert (ledger.covered, ledger.policy.error_rate) == (2, 0.01)
-    assert (bloom.token, bloom.since, bloom.keys) == (token, 1, len(STORED) + 1)
-    assert all(bloom.filter.contains_many([*STORED, b"added later"]))
-    assert sum(bloom.filter.contains_many(ABSENT)) < 3
+    assert our_files(path) == {path / "bloomguard.ledger"}
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
@@ -186,11 +165,10 @@ def test_files_are_as_readable_as_the_store(mode, path, open_guarded):
         os.chown(path / "data.mdb", NOBODY, NOBODY)
     open_guarded(path).guard.rebuild()
     data = (path / "data.mdb").stat()
-    files = [file.stat() for file in (path / "bloomguard").iterdir()]
+    files = [file.stat() for file in our_files(path)]
     assert [(f.st_mode, f.st_uid, f.st_gid) for f in files] == [
         (data.st_mode, data.st_uid, data.st_gid)
     ] * 2
-    assert stat.S_IMODE((path / "bloomguard").stat().st_mode) & 0o666 == mode
 
 
 def test_stores_can_share_a_filter_dir(path, tmp_path, open_guarded):
@@ -201,7 +179,7 @@ def test_stores_can_share_a_filter_dir(path, tmp_path, open_guarded):
             env.guard.rebuild()
     for store in stores:
         assert_guarded(open_guarded(store, filter_dir=tmp_path / "filters"))
-    assert not (path / "bloomguard").exists()
+    assert not our_files(path)
 
 
 @pytest.fixture
@@ -218,6 +196,7 @@ def test_a_read_only_directory(read_only_path, peer):
         "logging.basicConfig(stream=(log := io.StringIO()))"
     )
     peer.open("guarded", read_only_path, readonly=True, lock=False, background=True)
+    assert peer.value("env.guard.wait_ready(60)")
     assert peer.value(f"env.get_many({STORED + ABSENT})") == [b"value"] * 300 + [None] * 300
     assert peer.value("env.guard.stats()['main'].skipped") > 0.9 * len(ABSENT)
     assert "filter_dir" in peer.value("log.getvalue()")
@@ -229,7 +208,7 @@ def test_no_room_for_a_new_filter(env, path, peer):
     with pytest.raises(PeerError, match="cannot build the filter main"):
         peer.run("env.guard.rebuild()")
     assert peer.value("env.guard.stats()['main'].state") == "ready"
-    assert len(list((path / "bloomguard").iterdir())) == 2
+    assert len(our_files(path)) == 2
     assert_guarded(env)
 
 
@@ -237,4 +216,4 @@ def test_no_room_for_the_ledger(path, peer):
     peer.run("import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (10_000, 10_000))")
     peer.open("guarded", path, background=True)
     assert peer.value(f"env.guard.wait_ready(60), env.get({STORED[0]})") == (True, b"value")
-    assert not list((path / "bloomguard").iterdir())
+    assert not our_files(path)

@@ -1,9 +1,7 @@
 """Other processes, guarded or not."""
 
 import contextlib
-import itertools
 import logging
-import sys
 
 import pytest
 
@@ -15,15 +13,13 @@ from tests.lmdb.helpers import (
     assert_guarded,
     assert_not_answering,
     assert_same_answers,
+    filter_files,
     keys,
+    miss,
     state,
     write_plainly,
 )
 from tests.support.waiting import eventually
-
-
-def filter_files(path):
-    return set((path / "bloomguard").glob("*.filter"))
 
 
 def test_guarded_processes_share_one_filter(env, path, peer):
@@ -70,7 +66,7 @@ def test_a_reader_whose_id_is_older_than_what_it_sees(env, path, peer):
 
 
 def test_without_the_meta_pages_env_get_asks_lmdb_for_the_id(path, open_guarded, monkeypatch, peer):
-    monkeypatch.setattr("bloomguard.lmdb._files.store._MAGIC_OFFSETS", {0: 32})
+    monkeypatch.setattr("bloomguard.lmdb._files.store._PAGE_LAYOUTS", {0: (32, 0)})
     env = open_guarded(path)
     assert env._store.ids is None
     env.guard.rebuild()
@@ -91,7 +87,7 @@ def test_the_filter_comes_back_by_itself_and_says_so(path, open_guarded, peer, c
     env = open_guarded(path, background=True)
     assert env.guard.wait_ready(PATIENCE)
     peer.open("lmdb", path).put(b"secret")
-    eventually(lambda: len(caplog.messages) == 2)
+    eventually(lambda: miss(env, 100) and len(caplog.messages) == 2)
     assert_guarded(env)
     stopped, resumed = caplog.messages
     assert "main stopped answering: a commit was made without the guard" in stopped
@@ -161,52 +157,6 @@ def test_busy_writers_and_rebuilds_lose_no_key(env, path, new_peer):
     assert env.guard.verify().missing == {"main": 0}
 
 
-def test_a_close_that_interrupts_a_commit_keeps_its_lock(env, path, peer):
-    peer.open("guarded", path)
-    is_locked = "env._filters.files.commit_lock.is_held()"
-    with env._filters.files.commit_lock:
-        env.close()  # as a signal handler might
-        assert peer.value(is_locked)
-    assert not peer.value(is_locked)
-    peer.run("env.guard.compact()")  # the first process has let go of everything
-
-
-def commit_with_interrupt(txn, step):
-    """Raise at the `step`th place where Python would run a signal handler. False if none came."""
-    places = itertools.count()
-
-    def interrupt(_frame, event, _argument):
-        if event in ("call", "c_return") and next(places) == step:
-            raise KeyboardInterrupt
-
-    try:
-        sys.setprofile(interrupt)
-        txn.commit()
-    except KeyboardInterrupt:
-        return True
-    finally:
-        sys.setprofile(None)
-    return next(places) > step  # a generator's clean-up swallows it
-
-
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_ctrl_c_anywhere_in_a_commit_leaks_no_lock_and_hides_no_key(env, path, peer):
-    peer.open("guarded", path)
-    for step in itertools.count():
-        txn, key = env.begin(write=True), b"step-%d" % step
-        txn.put(key, b"v")
-        if not commit_with_interrupt(txn, step):
-            break
-        assert not peer.value("env._filters.files.commit_lock.is_held()")
-        with contextlib.suppress(guarded.Error):  # a program that carries on
-            txn.put(b"interrupted", b"v")
-            txn.commit()
-        with env.begin() as reader:
-            assert reader.get(key) == reader.cursor().get(key)
-        env.guard.rebuild()
-    assert step > 10
-
-
 def test_another_filter_dir_counts_as_unguarded(env, path, peer, tmp_path):
     peer.open("guarded", path, filter_dir=str(tmp_path / "else")).run("env.guard.rebuild()")
     peer.put(b"theirs")
@@ -232,69 +182,53 @@ def test_waiting_ends_when_the_build_fails(path, open_guarded, peer):
     assert env.guard.wait_ready(PATIENCE)
 
 
-FORK = """
-env.guard.wait_ready()
-if not (child := os.fork()):
-    try:
-        assert not any(env.get({absent}[n]) for n in range(50))
-        assert env.guard.stats()["main"].skipped
-        env.put(b"child", b"v")
-        assert env.get(b"child") == b"v"
-        env.close()
-        with guarded.open({path!r}) as again:
-            assert again.guard.wait_ready(60)
-        os._exit(0)
-    finally:
-        os._exit(1)
-result = os.waitpid(child, 0)[1], env.get(b"child")
-"""
+def test_a_writer_that_opened_before_any_filter_was_wanted(path, open_guarded, peer):
+    peer.open("guarded", path).put(b"before")
+    env = open_guarded(path)
+    peer.run("txn = env.begin(write=True); txn.put(b'meanwhile', b'v')")
+    env.guard.rebuild()
+    peer.run("txn.commit()")
+    peer.put(b"after")
+    assert_guarded(env)
 
 
-def test_a_fork_with_the_store_open(path, peer):
-    peer.open("guarded", path, background=True)
-    assert peer.run(FORK.format(absent=ABSENT, path=str(path))) == (0, b"v")
-    assert peer.value("env.put(b'parent', b'v'), env.guard.wait_ready(60)") == (True, True)
+def test_a_running_writer_takes_up_filters_that_a_visitor_left(path, open_guarded, peer):
+    peer.open("guarded", path).put(b"before")
+    with open_guarded(path) as visitor:
+        visitor.guard.rebuild()
+    peer.put(b"after")
+    assert_guarded(open_guarded(path))
 
 
-FORK_DURING_SCANS = """
-import threading
-done = threading.Event()
-def rebuild():
-    while not done.is_set():
-        env.guard.rebuild()
-thread = threading.Thread(target=rebuild)
-thread.start()
-result = []
-for _ in range(10):
-    if not (child := os.fork()):
-        env.close()
-        os._exit(0)
-    result.append(os.waitpid(child, 0)[1])
-done.set()
-thread.join()
-"""
-
-
-def test_a_fork_during_a_scan_does_not_hang_the_child(path, peer):
-    write_plainly(path, keys(b"more", 5000))
-    assert peer.open("guarded", path).run(FORK_DURING_SCANS) == [0] * 10
+def test_commits_may_be_recorded_out_of_order(env, path, peer):
+    """LMDB lets the next writer in before the last one has reached the filters."""
+    peer.open("guarded", path)
+    txn = env.begin(write=True)
+    txn.put(b"first", b"v")
+    changes, txn_id = txn._changes, txn.id()
+    txn._raw.commit()
+    peer.put(b"second")
+    assert_not_answering(env)
+    changes.after_commit(txn_id)
+    assert_guarded(env)
 
 
 def test_a_data_file_replaced_under_a_reader(path, open_guarded, peer, tmp_path):
     options = {"readonly": True, "lock": False, "background": True}
-    peer.open("guarded", path, **options)
+    assert peer.open("guarded", path, **options).value("env.guard.wait_ready()")
     write_plainly(tmp_path / "next", keys(b"next", 300))
     (tmp_path / "next/data.mdb").replace(path / "data.mdb")
     env = open_guarded(path, **options)
+    assert env.guard.wait_ready()
     assert env.get(b"next-0") == b"value"
     peer.run("env.guard.rebuild()")
     assert peer.value(f"env.get_many({STORED})") == [b"value"] * len(STORED)
     assert_guarded(env)
 
 
-@pytest.mark.parametrize("pattern", ["*.filter", "ledger", "*"])
+@pytest.mark.parametrize("pattern", ["*.filter", "*.ledger", "bloomguard.*"])
 def test_files_deleted_while_in_use(pattern, env, path, peer):
-    for file in (path / "bloomguard").glob(pattern):
+    for file in path.glob(pattern):
         file.unlink()
     assert_guarded(env)
     peer.open("guarded", path).put(b"theirs")

@@ -7,7 +7,6 @@ import pytest
 
 import bloomguard.lmdb as guarded
 from bloomguard import BloomguardError
-from bloomguard.lmdb._lookup import changes
 from tests.lmdb.helpers import (
     PATIENCE,
     STORED,
@@ -45,6 +44,9 @@ CHANGES = {
     "cursor put": lambda txn: txn.cursor().put(b"new", b"v"),
     "cursor replace": lambda txn: txn.cursor().replace(b"new", b"v"),
     "putmulti": lambda txn: txn.cursor().putmulti((key, b"v") for key in keys(b"new", 9)),
+    "putmulti of a list": lambda txn: txn.cursor().putmulti([(b"new", b"v"), (b"two", b"v")]),
+    "putmulti of buffers": lambda txn: txn.cursor().putmulti([(bytearray(b"new"), b"v")]),
+    "many puts": lambda txn: [txn.put(key, b"") for key in keys(b"a", 300) * 4],
     "child": in_child,
     "buffer": reusing_a_buffer,
     "open_db": lambda txn: txn.env.open_db(b"named", txn),
@@ -254,8 +256,8 @@ def test_a_database_made_and_filled_in_one_transaction(env):
 
 
 @pytest.mark.parametrize("rebuild_meanwhile", [False, True])
-def test_a_transaction_too_long_to_hold_its_keys(rebuild_meanwhile, env, monkeypatch):
-    monkeypatch.setattr(changes, "KEYS_HELD", 50)
+def test_a_transaction_too_long_to_hold_its_keys(rebuild_meanwhile, env):
+    env._filters.keys_held = 50
     with env.begin(write=True) as txn:
         for key in keys(b"new", 200):
             txn.put(key, b"v")

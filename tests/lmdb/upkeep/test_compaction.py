@@ -1,6 +1,7 @@
 """Compaction swaps the data file only when that loses nobody's writes."""
 
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -83,7 +84,7 @@ def assert_refused(env, path, cause):
     with pytest.raises(CompactionError, match=cause):
         env.guard.compact()
     assert (path / "data.mdb").stat().st_ino == inode
-    assert {file.name for file in path.iterdir()} == {"data.mdb", "lock.mdb", "bloomguard"}
+    assert not list(path.glob("*.compacting"))
 
 
 @pytest.mark.parametrize("module", ["lmdb", "guarded"])
@@ -96,6 +97,55 @@ def test_refused_while_another_process_has_the_store_open(module, env, path, pee
     peer.put(b"theirs")
     assert env.get(b"theirs") == b"value"
 
+
+HIDDEN_USERS = {
+    "lost its lock": "env = lmdb.open(path); open(path + '/lock.mdb').close()",
+    "takes no lock": "env = lmdb.open(path, lock=False)",
+    "only has the file open": "file = open(path + '/data.mdb')",
+}
+
+
+@pytest.mark.parametrize("sees_processes", [True, False], ids=["with /proc", "lease alone"])
+@pytest.mark.parametrize("user", HIDDEN_USERS)
+def test_refused_beside_a_process_that_holds_no_lock(
+    user, sees_processes, env, path, peer, monkeypatch
+):
+    if not sees_processes:  # as for another user's, or another container's
+        monkeypatch.setattr(compaction, "is_mapped_elsewhere", lambda _: False)
+    peer.run(f"path = {str(path)!r}; {HIDDEN_USERS[user]}")
+    assert_refused(env, path, "another process has the store open")
+    assert_guarded(env)
+    assert peer.exit() == 0
+    env.guard.compact()
+
+
+def test_a_refusal_leaves_the_lock_table_of_such_a_process_alone(env, path, peer, monkeypatch):
+    monkeypatch.setattr(compaction, "is_mapped_elsewhere", lambda _: False)
+    peer.run(f"path = {str(path)!r}; {HIDDEN_USERS['lost its lock']}; txn = env.begin()")
+    peer.run("open(path + '/lock.mdb').close()")
+    assert_refused(env, path, "another process has the store open")
+    assert str(peer.process.pid) in env.readers()
+    peer.put(b"theirs")
+    assert env.get(b"theirs") == b"value"
+
+
+def test_a_process_that_opens_the_data_file_during_the_swap_harms_nobody(path, new_peer):
+    """The kernel signals the holder of a lease, and the usual signal is fatal."""
+    compactor, opener = new_peer().open("guarded", path), new_peer()
+    compactor.run(PAUSE_UNDER_THE_LEASE)
+    opener.send(f"result = lmdb.open({str(path)!r}, readonly=True).begin().get({STORED[0]})")
+    eventually(lambda: "BREAKING" in Path("/proc/locks").read_text())
+    assert compactor.run("") is None
+    assert opener.receive() == b"value"
+
+
+PAUSE_UNDER_THE_LEASE = """
+import pathlib, sys
+replace = pathlib.Path.replace
+pause = lambda: (print((True, None), flush=True), sys.stdin.readline())
+pathlib.Path.replace = lambda *paths: (pause(), replace(*paths))
+env.guard.compact()
+"""
 
 FORK_A_WRITER = """
 wait, go = os.pipe()

@@ -12,7 +12,9 @@ from tests.lmdb.helpers import (
     assert_guarded,
     assert_not_answering,
     fill,
+    filter_files,
     keys,
+    our_files,
     state,
     write_plainly,
 )
@@ -36,6 +38,12 @@ def once(action):
 def assert_whole(env):
     report = env.guard.verify()
     assert (report.checked, report.missing) == ({"main": env.stat()["entries"]}, {"main": 0})
+
+
+def test_a_rebuild_cannot_be_nested(env):
+    with pytest.raises(BloomguardError, match="already rebuilding"):
+        env.guard.rebuild(progress=lambda *_: env.guard.rebuild())
+    assert_guarded(env)
 
 
 def test_progress_counts_up_to_the_total(large):
@@ -100,10 +108,10 @@ def test_a_transaction_that_spans_a_whole_rebuild(env):
 
 def test_a_scan_that_fails_leaves_the_old_filter(large, path):
     large.guard.rebuild()
-    files = set((path / "bloomguard").iterdir())
+    files = our_files(path)
     with pytest.raises(ZeroDivisionError):
         large.guard.rebuild(progress=lambda *_: 1 / 0)
-    assert set((path / "bloomguard").iterdir()) == files
+    assert our_files(path) == files
     assert_whole(large)
 
 
@@ -213,7 +221,9 @@ def test_no_thread_and_no_build(options, path, open_guarded):
 
 
 def test_opening_does_not_wait_for_a_scan(path, open_guarded, peer):
-    peer.open("guarded", path).run("env._filters.files.build_lock.acquire()")
+    peer.open("guarded", path).run(
+        "lock = env._filters.files_to_build_in().build_lock(); lock.__enter__()"
+    )
     env = open_guarded(path, background=True)
     assert not env.guard.wait_ready(0.05)
     assert state(env) == "building"
@@ -223,7 +233,7 @@ def test_opening_does_not_wait_for_a_scan(path, open_guarded, peer):
 
 
 def test_verify_finds_a_damaged_filter_and_stops_it(env, path):
-    [file] = (path / "bloomguard").glob("*.filter")
+    [file] = filter_files(path)
     with file.open("r+b") as opened:
         opened.seek(128)
         opened.write(bytes(640))
