@@ -4,11 +4,12 @@ The guards are in `bloomguard.sql` and `bloomguard.lmdb`; neither is imported fr
 """
 
 from bloomguard._common.protocol import BaseGuard
-from bloomguard._common.reports import FilterStats, VerifyReport
+from bloomguard._common.reports import FilterStats, Progress, State, VerifyReport
 from bloomguard._errors import BloomguardError, CompactionError, FilterFileError, InstallError
 from bloomguard.filter._bloom import BloomFilter
 from bloomguard.filter._counting import CountingBloomFilter
 from bloomguard.filter._kernel import KERNEL
+from bloomguard.filter._keys import Key
 from bloomguard.filter._sizing import Sizing, size_for
 
 __all__ = [
@@ -21,7 +22,10 @@ __all__ = [
     "FilterFileError",
     "FilterStats",
     "InstallError",
+    "Key",
+    "Progress",
     "Sizing",
+    "State",
     "VerifyReport",
     "size_for",
 ]

@@ -11,9 +11,11 @@ from bloomguard.filter._memory import zeroed_bits
 from bloomguard.filter._sizing import BLOCK_BITS, Shape, estimate_keys, shape_for
 
 _BLOCKS_TO_SAMPLE = 8192
+_DEFAULT_SEED = 0  # the same in every process and release, so that new filters can be united
 
 
 def random_seed() -> int:
+    """For a guard's filter: nobody can then work out absent keys that it will let through."""
     return secrets.randbits(32)
 
 
@@ -28,7 +30,7 @@ class BaseFilter:
     def __init__(self, capacity: int, error_rate: float = 0.01, *, seed: int | None = None) -> None:
         shape = shape_for(capacity, error_rate)
         if seed is None:
-            seed = random_seed()
+            seed = _DEFAULT_SEED
         elif not isinstance(seed, int) or not 0 <= seed < 2**32:
             raise ValueError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed!r}")
         self._adopt(shape, seed, zeroed_bits(self._layout.nbytes(shape)))
@@ -76,6 +78,10 @@ class BaseFilter:
         starts = range(0, len(occupied), stride)
         fills = (occupied.count(1, start, start + BLOCK_BITS) / BLOCK_BITS for start in starts)
         return sum(fill**self._shape.probes for fill in fills) / len(starts)
+
+    def clear(self) -> None:
+        """Remove every key."""
+        self._bits.setall(0)
 
     def copy(self) -> Self:
         bits = zeroed_bits(self.nbytes)

@@ -38,13 +38,33 @@ class BloomFilter(BaseFilter, Kernel):
         return self.union(other)
 
     def __ior__(self, other: "BloomFilter") -> Self:
-        if not isinstance(other, BloomFilter):
-            raise TypeError(f"cannot unite a BloomFilter with {type(other).__name__}")
-        if self._shape != other._shape:
-            raise ValueError(f"cannot unite {self!r} with {other!r}: their sizes differ")
-        if self._seed != other._seed:
-            raise ValueError(
-                "cannot unite filters with different seeds: make the second with seed=first.seed"
-            )
+        self._check_alike(other, "unite")
         self._bits |= other._bits
         return self
+
+    def intersection(self, other: "BloomFilter") -> Self:
+        """A new filter with the keys that both have. They must have the same size and seed.
+
+        It lets more absent keys through than a filter made from those keys alone.
+        """
+        common = self.copy()
+        common &= other
+        return common
+
+    def __and__(self, other: "BloomFilter") -> Self:
+        return self.intersection(other)
+
+    def __iand__(self, other: "BloomFilter") -> Self:
+        self._check_alike(other, "intersect")
+        self._bits &= other._bits
+        return self
+
+    def _check_alike(self, other: object, verb: str) -> None:
+        if not isinstance(other, BloomFilter):
+            raise TypeError(f"cannot {verb} a BloomFilter with {type(other).__name__}")
+        if self._shape != other._shape:
+            raise ValueError(f"cannot {verb} {self!r} with {other!r}: their sizes differ")
+        if self._seed != other._seed:
+            raise ValueError(
+                f"cannot {verb} filters with different seeds: make the second with seed=first.seed"
+            )

@@ -8,7 +8,7 @@ from bitarray import bitarray
 from bloomguard.filter._base import BaseFilter
 from bloomguard.filter._format import Layout
 from bloomguard.filter._kernel import positions
-from bloomguard.filter._keys import Key, check_many
+from bloomguard.filter._keys import Key, many_keys
 from bloomguard.filter._sizing import Shape
 
 _SATURATED = 15
@@ -37,8 +37,7 @@ class CountingBloomFilter(BaseFilter):
 
     def update(self, keys: Iterable[Key], /) -> None:
         """Add every key."""
-        check_many(keys)
-        for key in keys:
+        for key in many_keys(keys):
             self.add(key)
 
     def remove(self, key: Key, /) -> None:
@@ -51,13 +50,16 @@ class CountingBloomFilter(BaseFilter):
                 raise KeyError(key)
             self._step(self._positions(key), -1)
 
+    def clear(self) -> None:
+        with self._lock:
+            super().clear()
+
     def __contains__(self, key: Key, /) -> bool:
         return all(map(self._count, self._positions(key)))
 
     def contains_many(self, keys: Iterable[Key], /) -> list[bool]:
         """For each key, False if it is definitely absent and True if it may be present."""
-        check_many(keys)
-        return [key in self for key in keys]
+        return [key in self for key in many_keys(keys)]
 
     def _positions(self, key: Key) -> set[int]:
         return set(positions(key, self._seed, self._shape.blocks, self._shape.probes))

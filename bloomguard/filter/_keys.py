@@ -1,10 +1,16 @@
 """Turns a key into the bytes that are hashed. Saved filters depend on every rule here."""
 
 import numbers
-from typing import TypeAlias
+from collections.abc import Iterable
+from typing import Any, SupportsIndex, TypeAlias
 from uuid import UUID
 
-Key: TypeAlias = "bytes | bytearray | memoryview | str | int | UUID | tuple[Key, ...]"
+from bloomguard.filter._numpy import is_numpy, unpacked
+
+# To a type checker, NumPy's integers are SupportsIndex and not int.
+Key: TypeAlias = (
+    bytes | bytearray | memoryview | str | int | SupportsIndex | UUID | tuple["Key", ...]
+)
 
 # XORed into the seed, so that the same bytes from different kinds of key hash apart.
 # kernel.h repeats the first two.
@@ -28,15 +34,27 @@ def encode_key(key: object) -> tuple[int, bytes]:
         number = int(key)
         size = max(8, (number if number >= 0 else ~number).bit_length() // 8 + 1)
         return INT_SALT, number.to_bytes(size, "little", signed=True)
-    if not isinstance(key, numbers.Number):  # NumPy's floats would pass as bytes-like
-        try:
-            return BYTES_SALT, memoryview(key).tobytes()  # type: ignore[arg-type]
-        except TypeError:
-            pass
-    raise TypeError(
-        f"unsupported key type {type(key).__name__}: "
-        "a key is bytes-like, str, int, UUID or a tuple of these"
-    )
+    return BYTES_SALT, _bytes_of(key)
+
+
+def _bytes_of(key: Any) -> bytes:
+    """An array or a NumPy scalar has bytes too, but they are not the values that its user means."""
+    if isinstance(key, bytearray | memoryview):
+        return bytes(key)
+    try:
+        view = None if is_numpy(key) else memoryview(key)
+    except TypeError:
+        view = None
+    if view is not None and (view.itemsize == 1 or view.ndim == 0):
+        return view.tobytes()
+    if view is not None or (is_numpy(key) and key.ndim):
+        advice = (
+            "an array is not one key. Give its items to update() or contains_many(), "
+            "or make one key of it with tuple() or tobytes()"
+        )
+    else:
+        advice = "a key is bytes-like, str, int, UUID or a tuple of these"
+    raise TypeError(f"unsupported key type {type(key).__name__}: {advice}")
 
 
 def _encode_part(part: object) -> bytes:
@@ -48,3 +66,9 @@ def check_many(keys: object) -> None:
     """Refuse one key where many are expected: iterating it would silently use its letters."""
     if isinstance(keys, str | bytes | bytearray | memoryview):
         raise TypeError(f"expected an iterable of keys, not one {type(keys).__name__} key")
+
+
+def many_keys(keys: Iterable[Key]) -> Iterable[Key]:
+    """What `update` and `contains_many` iterate over."""
+    check_many(keys)
+    return unpacked(keys)  # type: ignore[no-any-return]

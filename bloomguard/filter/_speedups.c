@@ -13,7 +13,7 @@ typedef struct {
     Py_buffer view;
 } Kernel;
 
-static PyObject *encode_key, *check_many; /* from _keys.py */
+static PyObject *encode_key, *many_keys; /* from _keys.py */
 
 static int hash_encoded(const Filter *filter, PyObject *key, Hash *hash)
 {
@@ -78,11 +78,10 @@ INLINE int check_ready(Kernel *self)
     return -1;
 }
 
-static int check_batch(Kernel *self, PyObject *keys)
+/* A new reference to the keys to iterate over. */
+static PyObject *keys_of(Kernel *self, PyObject *given)
 {
-    PyObject *checked = PyObject_CallOneArg(check_many, keys);
-    Py_XDECREF(checked);
-    return checked ? check_ready(self) : -1;
+    return check_ready(self) < 0 ? NULL : PyObject_CallOneArg(many_keys, given);
 }
 
 /* Hashes up to BATCH keys of a list or tuple. Fewer means the end, or an error. */
@@ -137,9 +136,10 @@ static PyObject *kernel_add(Kernel *self, PyObject *key)
     Py_RETURN_NONE;
 }
 
-static PyObject *kernel_update(Kernel *self, PyObject *keys)
+static PyObject *kernel_update(Kernel *self, PyObject *given)
 {
-    if (check_batch(self, keys) < 0)
+    PyObject *keys = keys_of(self, given);
+    if (!keys)
         return NULL;
     const Filter filter = self->filter;
     Hash hashes[BATCH];
@@ -161,14 +161,17 @@ static PyObject *kernel_update(Kernel *self, PyObject *keys)
         }
         Py_XDECREF(iterator);
     }
+    Py_DECREF(keys);
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
-static PyObject *kernel_contains_many(Kernel *self, PyObject *iterable)
+static PyObject *kernel_contains_many(Kernel *self, PyObject *given)
 {
-    if (check_batch(self, iterable) < 0)
+    PyObject *iterable = keys_of(self, given);
+    if (!iterable)
         return NULL;
     PyObject *keys = PySequence_Fast(iterable, "expected an iterable of keys");
+    Py_DECREF(iterable);
     if (!keys)
         return NULL;
     const Filter filter = self->filter;
@@ -297,9 +300,9 @@ PyMODINIT_FUNC PyInit__speedups(void)
     if (!keys)
         return NULL;
     encode_key = PyObject_GetAttrString(keys, "encode_key");
-    check_many = encode_key ? PyObject_GetAttrString(keys, "check_many") : NULL;
+    many_keys = encode_key ? PyObject_GetAttrString(keys, "many_keys") : NULL;
     Py_DECREF(keys);
-    PyObject *module = check_many ? PyModule_Create(&speedups) : NULL;
+    PyObject *module = many_keys ? PyModule_Create(&speedups) : NULL;
     if (module && PyModule_AddType(module, &KernelType) < 0)
         Py_CLEAR(module);
     return module;

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import mmh3
 from bitarray import bitarray
 
-from bloomguard.filter._keys import Key, check_many, encode_key
+from bloomguard.filter._keys import Key, encode_key, many_keys
 from bloomguard.filter._sizing import BLOCK_BITS, MAX_PROBES
 
 _MASK64 = 2**64 - 1
@@ -51,8 +51,7 @@ class Kernel:
 
     def update(self, keys: Iterable[Key], /) -> None:
         """Add every key."""
-        check_many(keys)
-        for key in keys:
+        for key in many_keys(keys):
             self.add(key)
 
     def __contains__(self, key: Key, /) -> bool:
@@ -60,5 +59,4 @@ class Kernel:
 
     def contains_many(self, keys: Iterable[Key], /) -> list[bool]:
         """For each key, False if it is definitely absent and True if it may be present."""
-        check_many(keys)
-        return [key in self for key in keys]
+        return [key in self for key in many_keys(keys)]

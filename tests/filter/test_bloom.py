@@ -2,7 +2,9 @@ import array
 import copy
 import hashlib
 import math
+import operator
 import pickle
+import subprocess
 import sys
 import threading
 import uuid
@@ -119,18 +121,68 @@ def test_nonsense_is_named(name, value):
 
 
 def test_union():
-    first = BloomFilter(1000, 1e-6)
-    second = BloomFilter(1000, 1e-6, seed=first.seed)
+    first, second = BloomFilter(1000, 1e-6), BloomFilter(1000, 1e-6)
     first.add("a")
     second.add("b")
     assert (first | second).contains_many("a b c".split()) == [True, True, False]
     assert "b" not in first
     first |= second
     assert first == first.union(second)
-    with pytest.raises(ValueError, match="seed"):
-        first.union(BloomFilter(1000, 1e-6, seed=first.seed ^ 1))
-    with pytest.raises(ValueError, match="sizes"):
-        first.union(BloomFilter(2000, 1e-6, seed=first.seed))
+
+
+def test_a_filter_from_another_process_unites_with_a_new_one():
+    program = "import bloomguard as b; f = b.BloomFilter(99); f.add(1); print(f.to_bytes().hex())"
+    saved = bytes.fromhex(subprocess.check_output([sys.executable, "-c", program], text=True))
+    assert 1 in BloomFilter(99) | BloomFilter.from_bytes(saved)
+
+
+@pytest.mark.parametrize("capacity", [1000, 500_000])
+def test_intersection(capacity):
+    first, second = BloomFilter(capacity, 1e-6), BloomFilter(capacity, 1e-6)
+    first.update(range(600))
+    second.update(range(400, 1000))
+    common = first & second
+    assert common.contains_many(range(1100)) == [400 <= n < 600 for n in range(1100)]
+    assert 0 in first
+    first &= second
+    assert first == common == second.intersection(first)
+    assert 0 not in first
+
+
+@pytest.mark.parametrize("combine", [operator.or_, operator.ior, operator.and_, operator.iand])
+def test_unlike_filters_are_not_combined(combine):
+    bloom = BloomFilter(1000)
+    bloom.add("a")
+    before = bloom.copy()
+    for other, words in [
+        (BloomFilter(1000, seed=bloom.seed ^ 1), "seeds"),
+        (BloomFilter(2000), "sizes"),
+        (CountingBloomFilter(1000), "with CountingBloomFilter"),
+        ({"a"}, "with set"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=words):
+            combine(bloom, other)
+    assert bloom == before
+
+
+@both
+@pytest.mark.parametrize("capacity", [100, 500_000])
+def test_clear_leaves_a_new_filter(Filter, capacity):
+    bloom = Filter(capacity, 1e-6, seed=7)
+    bloom.update([*range(50), *["hot"] * 20])
+    bloom.clear()
+    assert bloom == Filter(capacity, 1e-6, seed=7)
+    bloom.add(1)
+    assert bloom.contains_many([1, 2, "hot"]) == [True, False, False]
+
+
+@both
+def test_an_array_of_numbers_is_many_keys(Filter):
+    bloom, numbers = Filter(100, 1e-6), array.array("q", [1, 2])
+    with pytest.raises(TypeError, match="an array is not one key"):
+        bloom.add(numbers)
+    bloom.update(numbers)
+    assert bloom.contains_many([1, 2, 3]) == [True, True, False]
 
 
 @both
