@@ -7,6 +7,7 @@ python examples/url_blocklist.py STORE check URL...        # exits with 1 if any
 import argparse
 import codecs
 import hashlib
+import re
 import sys
 import unicodedata
 from pathlib import Path
@@ -19,6 +20,7 @@ MARKS = {  # UTF-32 first: its little-endian mark starts with UTF-16's
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))  # marks that editors and pasting leave
+ONE_URL = re.compile(r'(?=.*[./])[^\s<>"]+')
 
 
 def clean(url):
@@ -40,13 +42,18 @@ def read_urls(path, encoding=None):
         url = clean(line)
         if "\ufffd" in url or "\0" in url:
             raise ValueError(f"{path}, line {number}: not {encoding} text; give its --encoding")
-        if url and not url.startswith("#"):
-            urls.add(url)
+        if not url or url.startswith("#"):
+            continue
+        if not ONE_URL.fullmatch(url):  # a heading, a table or a failed download, say
+            raise ValueError(f"{path}, line {number}: expected one URL, not {url[:60]!r}")
+        urls.add(url)
     return urls
 
 
-def load(store, path, encoding):
+def load(store, path, encoding, allow_empty):
     urls = read_urls(path, encoding)
+    if not (urls or allow_empty):
+        raise ValueError(f"{path} has no URLs, so the list is unchanged; --allow-empty empties it")
     with lmdb.open(store, map_size=MAP_SIZE, background=False) as env:
         with env.begin(write=True) as txn:
             txn.drop(env.open_db(), delete=False)
@@ -71,11 +78,12 @@ def main():
     loading = commands.add_parser("load")
     loading.add_argument("file", type=Path)
     loading.add_argument("--encoding", help="if it is not UTF-8 and has no byte-order mark")
+    loading.add_argument("--allow-empty", action="store_true", help="even if it has no URLs")
     commands.add_parser("check").add_argument("urls", nargs="+")
     args = parser.parse_args()
     try:
         if args.command == "load":
-            return load(args.store, args.file, args.encoding)
+            return load(args.store, args.file, args.encoding, args.allow_empty)
         return check(args.store, args.urls)
     except (OSError, ValueError, LookupError, lmdb.Error) as error:
         parser.exit(2, f"{error}\n")
