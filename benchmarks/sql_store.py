@@ -207,7 +207,7 @@ def writer_under_flood():
         unused = itertools.count(100)
         times = {0.02: [], 0: []}
         for window in [0.02, 0] * 3:
-            with flood.flooding(site, readers=1, quiet_window=window), site.connect() as writer:
+            with flood.flooding(site.url, readers=1, quiet_window=window), site.connect() as writer:
                 time.sleep(0.5)  # so that the writer starts with a window open
                 started, commits = time.perf_counter(), 0
                 while time.perf_counter() - started < 3:

@@ -5,7 +5,6 @@ import asyncio
 from alembic import context
 from sqlalchemy.ext.asyncio import create_async_engine
 
-import bloomguard.alembic  # noqa: F401  adds op.create_guard and op.drop_guard
 from examples.user_service.models import Base, database_url
 
 

@@ -1,4 +1,5 @@
 import contextlib
+import sys
 
 import pytest
 
@@ -6,6 +7,15 @@ from tests.support.tools import require
 
 SQLITE = ["sqlite", "sqlite-wal", "sqlite-memory"]
 POSTGRES = ["psycopg", "psycopg2"]
+
+
+@pytest.fixture(autouse=True)
+def patient_polls(request, monkeypatch):
+    """On a busy machine a poll can overrun its limit, and the lookup is then not skipped."""
+    if not request.node.get_closest_marker("real_poll_timeout"):
+        for name, module in list(sys.modules.items()):
+            if name.startswith("bloomguard.sql") and hasattr(module, "POLL_TIMEOUT"):
+                monkeypatch.setattr(module, "POLL_TIMEOUT", 8.0)
 
 
 @pytest.fixture

@@ -1,10 +1,10 @@
-"""Reader processes that flood a guard with misses, and plain writers that commit meanwhile."""
+"""Reader processes that flood a guard with misses, while the test commits keys in some way."""
 
 import contextlib
 import multiprocessing
 import time
 
-import psycopg
+from sqlalchemy.exc import OperationalError
 
 from tests.support.models import User
 from tests.support.site import Site
@@ -12,50 +12,50 @@ from tests.support.site import Site
 processes = multiprocessing.get_context("spawn")
 
 
-def read(url, options, newest, stop, ready, results):
+def read(url, engine_options, options, newest, stop, ready, results):
     """Look up each writer's newest committed key, between misses, until told to stop."""
     wrong = 0
-    with contextlib.closing(Site(url)) as site:
+    with contextlib.closing(Site(url, **engine_options)) as site:
         guard = site.new_guard(User.id, **options)
         guard.attach(site.Session)
         guard.wait_ready()
         ready.release()
         seen = list(newest)
         deadline = time.monotonic() + 120
-        with site.Session() as session:
-            while not stop.value and time.monotonic() < deadline:
+        while not stop.value and time.monotonic() < deadline:
+            with contextlib.suppress(OperationalError), site.Session() as session:  # in a crash
                 for writer, key in enumerate(newest):
                     if key != seen[writer]:
-                        seen[writer] = key
                         wrong += session.get(User, key) is None
+                        seen[writer] = key
                 for miss in range(-20, 0):
                     wrong += session.get(User, miss) is not None
+            time.sleep(0.0005)
         results.put((wrong, guard.stats()["users.id"].skipped))
 
 
-def write(dsn, writer, newest, commits, pause):
-    with psycopg.connect(dsn, autocommit=True) as connection:
-        for n in range(commits):
-            time.sleep(pause)
-            key = 1_000_000 * (writer + 1) + n
-            connection.execute("INSERT INTO users (id) VALUES (%s)", [key])
-            newest[writer] = key
+class Flood:
+    """Put each key in `newest` once it is committed. The counts are known at the end."""
+
+    def __init__(self, writers):
+        self.newest = processes.RawArray("q", writers)
+        self.wrong = self.skipped = None
 
 
 @contextlib.contextmanager
-def flooding(site, newest=(), readers=2, **options):
-    """Yields a list that gets each reader's (wrong answers, lookups skipped) at the end."""
+def flooding(url, writers=1, readers=2, engine_options=None, **options):
     stop, ready, results = processes.RawValue("b"), processes.Semaphore(0), processes.Queue()
-    arguments = (site.url, options, newest, stop, ready, results)
+    flood = Flood(writers)
+    arguments = (url, engine_options or {}, options, flood.newest, stop, ready, results)
     children = [processes.Process(target=read, args=arguments) for _ in range(readers)]
-    outcomes = []
     try:
         for child in children:
             child.start()
         assert all(ready.acquire(timeout=60) for _ in children)
-        yield outcomes
+        yield flood
         stop.value = 1
-        outcomes += [results.get(timeout=60) for _ in children]
+        outcomes = [results.get(timeout=60) for _ in children]
+        flood.wrong, flood.skipped = map(sum, zip(*outcomes, strict=True))
     finally:
         for child in children:
             child.kill()

@@ -2,6 +2,7 @@
 
 import contextlib
 import sqlite3
+import uuid
 import warnings
 
 import psycopg
@@ -87,11 +88,41 @@ class Site:
             "INSERT INTO users (id, email) SELECT i, 'u' || i || '@example.com' FROM n"
         )
 
+    def partition_users(self, parts):
+        """Make it an empty table on PostgreSQL, with 100 ids in each of part_0, part_1..."""
+        self.outside(
+            "DROP TABLE users CASCADE",
+            "CREATE TABLE users (id int, email text, age int) PARTITION BY RANGE (id)",
+            *(
+                f"CREATE TABLE part_{n} PARTITION OF users "
+                f"FOR VALUES FROM ({100 * n}) TO ({100 * n + 100})"
+                for n in range(parts)
+            ),
+        )
+
+    def ours(self, role, column="id"):
+        """The name of one of the objects that guard a column on PostgreSQL, such as its log."""
+        return f"bloomguard.{role}_{self.tag(column)}"
+
+    def tag(self, column="id"):
+        sql = f"SELECT tag FROM bloomguard.filters WHERE column_names = '{{{column}}}'"
+        return self.outside(sql)[0][0]
+
     def log_size(self):
         if self.is_postgres:
-            return self.outside("SELECT count(*) FROM bloomguard.log")[0][0]
-        logs = self.outside("SELECT name FROM sqlite_master WHERE name GLOB 'bloomguard_*_log'")
+            logs = self.outside("SELECT 'bloomguard.log_' || tag FROM bloomguard.filters")
+        else:
+            sql = "SELECT name FROM sqlite_master WHERE name GLOB 'bloomguard_*_log'"
+            logs = self.outside(sql)
         return sum(self.outside(f"SELECT count(key) FROM {name}")[0][0] for (name,) in logs)
+
+    def new_role(self, rights=None):
+        """The URL for a new role that has only these rights on the table of users."""
+        role = f"role_{uuid.uuid4().hex[:8]}"
+        self.outside(f"CREATE ROLE {role} LOGIN")
+        if rights:
+            self.outside(f"GRANT {rights} ON users TO {role}")
+        return self.url.set(username=role)
 
     def objects(self):
         """The names of all tables, triggers, functions and schemas."""
@@ -129,6 +160,11 @@ class Site:
 
     def skips(self):
         return self.agrees(lambda session: session.get(User, -404)) == (None, True)
+
+    def miss(self, times=1):
+        with self.Session() as session:
+            for _ in range(times):
+                assert session.get(User, -1) is None
 
     def recovers(self):
         by_email = select(User).where(User.email == "nobody")

@@ -1,6 +1,7 @@
 """The guard for an AsyncEngine. It awaits the same work that Guard does, in another thread."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -9,14 +10,18 @@ from sqlalchemy.orm import Session
 from bloomguard._common.reports import Progress, VerifyReport
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.waiting import pauses
-from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard, specs_of
+from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard, install_options, specs_of
 from bloomguard.sql._backends.key_spec import KeyColumns, table_columns
+from bloomguard.sql._lookups import attach
 from bloomguard.sql._lookups.missing import MissingSearch
+from bloomguard.sql._sqlalchemy.greenlets import in_greenlet
 
 if TYPE_CHECKING:  # importing it needs greenlet, which only async users have
     from sqlalchemy.ext.asyncio import AsyncEngine
 
 T = TypeVar("T")
+
+_GRACE = 1.0  # seconds that the last look may take, beyond a timeout
 
 
 class AsyncGuard(SQLGuard):
@@ -40,20 +45,28 @@ class AsyncGuard(SQLGuard):
         )
 
     async def install(self, *, allow_publication: bool = False) -> None:
-        await self._run(lambda: self._manager.install(allow_publication))
+        options = install_options(self._quiet_window, allow_publication)
+        await self._run(lambda: self._manager.install(options))
 
     async def uninstall(self) -> None:
         await self._run(self._manager.uninstall)
 
     async def wait_ready(self, timeout: float | None = None) -> bool:
-        for pause in pauses(timeout):
-            await asyncio.sleep(pause)
-            if await self._run(lambda: self._manager.check_ready(forever=timeout is None)):
-                return True
+        limit = None if timeout is None else timeout + _GRACE
+        manager, keys = self._manager, self._manager.guarded_keys.values()
+        with contextlib.suppress(TimeoutError):  # a connection that hangs
+            async with asyncio.timeout(limit):
+                for pause in pauses(timeout):
+                    await asyncio.sleep(pause)
+                    is_ready = await self._run(lambda: manager.check_ready(forever=limit is None))
+                    # Again on this loop, whose lookups have a connection of their own for polls.
+                    if is_ready and await in_greenlet(lambda: all(map(manager.polled, keys))):
+                        return True
         return False
 
     async def missing(self, key: KeyColumns, values: Iterable[T]) -> list[T]:
         search = MissingSearch(self._manager, table_columns(key), values)
+        await in_greenlet(search.try_poll)
         await self._run(search.screen)
         return await self._run(search.confirm)
 
@@ -69,7 +82,7 @@ class AsyncGuard(SQLGuard):
 
     async def close(self) -> None:
         self._detach_all()
-        await asyncio.to_thread(self._manager.close)
+        await in_greenlet(self._manager.close)
 
     async def __aenter__(self) -> Self:
         return self
@@ -81,21 +94,26 @@ class AsyncGuard(SQLGuard):
         return await self._manager.connections.run_from_loop(work)
 
     def _session_class(self, sessions: Any) -> type[Session]:
-        from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
+        return async_session_class(sessions)
 
-        if isinstance(sessions, async_scoped_session):
-            sessions = sessions.session_factory
-        made = getattr(sessions, "class_", sessions)
-        if not (isinstance(made, type) and issubclass(made, AsyncSession)):
-            return super()._session_class(sessions)
-        # Factories share SQLAlchemy's Session class unless they are given their own.
-        is_factory = made is not sessions
-        current = (is_factory and sessions.kw.get("sync_session_class")) or made.sync_session_class
-        if sessions is AsyncSession or vars(current).get("_bloomguard_made_for") is sessions:
-            return current
-        own = type(current.__name__, (current,), {"_bloomguard_made_for": sessions})
-        if is_factory:
-            sessions.configure(sync_session_class=own)
-        else:
-            sessions.sync_session_class = own
-        return own
+
+def async_session_class(sessions: Any) -> type[Session]:
+    """The class of the blocking-style sessions inside a factory's async ones."""
+    from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
+
+    if isinstance(sessions, async_scoped_session):
+        sessions = sessions.session_factory
+    made = getattr(sessions, "class_", sessions)
+    if not (isinstance(made, type) and issubclass(made, AsyncSession)):
+        return attach.session_class(sessions)
+    # Factories share SQLAlchemy's Session class unless they are given their own.
+    is_factory = made is not sessions
+    current = (is_factory and sessions.kw.get("sync_session_class")) or made.sync_session_class
+    if sessions is AsyncSession or vars(current).get("_bloomguard_made_for") is sessions:
+        return current
+    own = type(current.__name__, (current,), {"_bloomguard_made_for": sessions})
+    if is_factory:
+        sessions.configure(sync_session_class=own)
+    else:
+        sessions.sync_session_class = own
+    return own

@@ -8,6 +8,7 @@ from sqlalchemy.orm import Query, Session
 
 from bloomguard._common.reports import FilterStats
 from bloomguard._common.sizing import SizingPolicy
+from bloomguard.sql._backends.base import USUAL_QUIET_WINDOW, InstallOptions
 from bloomguard.sql._backends.key_spec import KeyColumns, KeySpec, table_columns
 from bloomguard.sql._lookups import attach
 from bloomguard.sql._lookups.judge import LookupJudge
@@ -15,7 +16,17 @@ from bloomguard.sql._lookups.statements.plans import Explanation, NoPlan
 from bloomguard.sql._proof.session import option_doubt
 from bloomguard.sql._upkeep.manager import FilterManager
 
-DEFAULT_QUIET_WINDOW = 0.02
+
+class _NotGiven(float):
+    """A default that `install` can tell from the same number, given by the caller."""
+
+
+DEFAULT_QUIET_WINDOW: float = _NotGiven(USUAL_QUIET_WINDOW)
+
+
+def install_options(quiet_window: float, allow_publication: bool) -> InstallOptions:
+    is_given = not isinstance(quiet_window, _NotGiven)
+    return InstallOptions(quiet_window if is_given else None, allow_publication)
 
 
 def check_seconds(name: str, value: float, *, most: float) -> None:
@@ -51,6 +62,7 @@ class SQLGuard:
             max_staleness=max_staleness or 0.0,
             background=background,
         )
+        self._quiet_window = quiet_window
         self._judge = LookupJudge(self._manager)
         self._attached: set[type[Session]] = set()
 
@@ -67,14 +79,13 @@ class SQLGuard:
         """Answer the absent lookups of a session factory's sessions, or a session class's."""
         self._manager.check_open()
         cls = self._session_class(sessions)
-        attach.attach(self._judge, cls)
+        attach.attach(self._judge, self._manager.engine, cls)
         self._attached.add(cls)
-        self._manager.start()
 
     def detach(self, sessions: Any) -> None:
         """Undo `attach`."""
         cls = self._session_class(sessions)
-        attach.detach(self._judge, cls)
+        attach.detach(self._judge, self._manager.engine, cls)
         self._attached.discard(cls)
 
     def stats(self) -> dict[str, FilterStats]:
@@ -100,4 +111,4 @@ class SQLGuard:
 
     def _detach_all(self) -> None:
         while self._attached:
-            attach.detach(self._judge, self._attached.pop())
+            attach.detach(self._judge, self._manager.engine, self._attached.pop())

@@ -8,7 +8,7 @@ from sqlalchemy import Engine
 from bloomguard._common.reports import Progress, VerifyReport
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.waiting import wait_until
-from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard, specs_of
+from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard, install_options, specs_of
 from bloomguard.sql._backends.key_spec import KeyColumns, table_columns
 from bloomguard.sql._lookups.missing import MissingSearch
 
@@ -21,8 +21,8 @@ class Guard(SQLGuard):
     A key is a column, or a tuple of columns of one table. Making a guard does no I/O.
 
     error_rate: the share of absent lookups that may still reach the database.
-    quiet_window: PostgreSQL only. The seconds that a writer may be made to wait, so that a flood
-        of misses needs no poll each. 0 turns it off.
+    quiet_window: PostgreSQL only. The seconds that a writer of one of these keys may be made to
+        wait, so that misses need no poll each. 0 turns it off. If given, `install` sets it.
     max_staleness: gives up exactness. Other processes' commits may go unseen for these seconds.
     memory_limit: the most bytes for each filter. Too few cost accuracy, never correctness.
     background: with False there are no threads, and only explicit calls load or build filters.
@@ -52,7 +52,8 @@ class Guard(SQLGuard):
 
         Raises InstallError, and changes nothing, if a column cannot be guarded.
         """
-        self._run(lambda: self._manager.install(allow_publication))
+        options = install_options(self._quiet_window, allow_publication)
+        self._run(lambda: self._manager.install(options))
 
     def uninstall(self) -> None:
         """Drop this guard's triggers, and with the database's last guard, our tables."""

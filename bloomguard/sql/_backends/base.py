@@ -1,6 +1,7 @@
 """What a guard needs from a database."""
 
 import abc
+import enum
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
@@ -15,16 +16,24 @@ from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.polling import Polls
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
 
-SCHEMA_VERSION = 1
+USUAL_QUIET_WINDOW = 0.02
 CHUNK = 10_000  # rows in memory during a scan
 POLL_LIMIT = 5_000  # log rows that a lookup will wait for
 
 Report = Callable[[int, int | None], None]  # keys done, of how many
 
 
+class Saving(enum.Enum):
+    """What becomes of a filter that has been built."""
+
+    NOT_SAVED = enum.auto()
+    KEEP_LOG = enum.auto()  # for a while, so that no other worker loses its place
+    EMPTY_LOG = enum.auto()
+
+
 @dataclass(frozen=True)
 class InstallOptions:
-    quiet_window: float
+    quiet_window: float | None = None  # None keeps what a key has; a new key gets the default
     allow_publication: bool = False
 
 
@@ -104,9 +113,9 @@ class Backend(abc.ABC):
         policy: SizingPolicy,
         report: Report,
         *,
-        save: bool,
+        saving: Saving,
     ) -> SyncedFilter:
-        """Scan the table. With `save`, save the filter and empty the log."""
+        """Scan the table. A role that may not save the filter only builds it."""
 
     @abc.abstractmethod
     def catch_up(self, connection: Connection, synced: SyncedFilter) -> None:
@@ -142,6 +151,6 @@ class Backend(abc.ABC):
         """A reason to doubt every lookup under these execution options."""
 
 
-def check_version(spec: KeySpec, version: int) -> None:
-    if version != SCHEMA_VERSION:
+def check_version(spec: KeySpec, version: int, newest: int) -> None:
+    if version > newest:
         raise InstallError(f"{spec.name} has schema version {version}: upgrade bloomguard")

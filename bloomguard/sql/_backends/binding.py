@@ -30,6 +30,10 @@ class Binding:
         """The kind of value that compares exactly with such a column, or "" if none does."""
         return column_kind
 
+    def rowcount(self, rows: int) -> int:
+        """What the driver reports for a SELECT that gives so many rows."""
+        return -1
+
     def _kind_of(self, declared: types.TypeEngine[Any], stored: types.TypeEngine[Any]) -> str:
         if isinstance(stored, types.Integer):
             return "int64"

@@ -10,8 +10,8 @@ class LogBroken(Exception):
     """The log no longer continues from the filter's position: it can never be proved again."""
 
 
-class LogTooLong(Exception):
-    """The log has grown by more than a lookup should wait for."""
+class CatchUpNeeded(Exception):
+    """More has happened than a poll should deal with while a lookup waits."""
 
 
 class Busy(Exception):

@@ -27,7 +27,9 @@ class SyncedFilter:
     backlog: int = 0
     saved: bool = False  # whether the database has this filter
     may_be_shadowed: bool = False  # the table's name could mean another table to the application
-    behind: bool = False
+    behind: bool = False  # it must catch up before it answers again
+    superseded: bool = False  # another filter has been saved, which may be a better one
+    polled_at: float = 0.0  # when the last poll that succeeded was sent
     adopted_at: float = field(default_factory=time.monotonic)
     trust: tuple[float, int | None] = (0.0, None)  # until when, and the engine's commit mark
 

@@ -1,5 +1,6 @@
-"""Recognises SQL text that can only read."""
+"""Tells from a statement's text what it may do. It takes time linear in the text."""
 
+import enum
 import functools
 import re
 
@@ -23,26 +24,68 @@ _WORDS_BEFORE_BRACKETS = frozenset(
 )
 _HARMLESS = AGGREGATES | SCALAR_FUNCTIONS | _WORDS_BEFORE_BRACKETS
 
-_QUERY = re.compile(r"\s*\(*\s*(select|with)\b", re.IGNORECASE)
-# Strings, quoted names, comments and placeholders.
-_OPAQUE = re.compile(r"""'[^']*'|"[^"]*"|/\*.*?\*/|--[^\n]*|%\([^()]*\)s|\$\d+""", re.DOTALL)
-_CALLED = re.compile(r"([\w.]+)\s*\(")
-# Dollar quotes, other quotes and nested comments could hide a call from the patterns above.
-_UNSAFE = re.compile(r"\b(insert|update|delete|merge|into|share)\b|;\s*\S|[$`'\"]|\*/")
+_WRITING_WORDS = frozenset("insert update delete merge into share".split())
+
+# Every repeat is possessive, and no two tries read the same long stretch.
+_QUERY = re.compile(r"[\s(]*+(?:select|with)\b")
+_ROW_CHANGE = re.compile(r"\s*+(?:insert|update|delete)\b", re.IGNORECASE)
+_STRING_OR_COMMENT = re.compile(
+    r"""'[^']*+'|"[^"]*+"|%\(\w++\)s|\$\d++|--[^\n]*+|/\*(?:[^*/]|\*(?!/)|/(?!\*))*+\*/"""
+)
+# Where a string or comment begins or ends here depends on the database, the driver or a setting.
+_AMBIGUOUS = re.compile(r"""\\'|\r(?!\n)|(?:\[[^][]*?|%\([^()]*?)(?:['"]|--|/\*)""")
+# Once strings and comments are gone: other quotes, nested comments, or a second statement.
+_NOT_UNDERSTOOD = re.compile(r"""[$`'"]|/\*|\*/|; ?[^ ]""")
+_WORD = re.compile(r"([\w.\x80-\U0010ffff]++)(\(?)")
+_BEGIN = re.compile(r"begin(?: (?:deferred|immediate|exclusive))?(?: transaction)? ?;?")
+_SETS_UP = re.compile(
+    r"\b(?:(?<!set local )(?:search_path|default_transaction_isolation)|pg_temp"
+    r"|(?:create|replace|into|global|local) temp(?:orary)?"
+    r"|set (?:session )?(?:role|schema|authorization|characteristics)(?! ?=))\b"
+    r"""|\btemp["'`\]]? ?\."""
+)
 _LONGEST_CACHED = 4_000
 
 
+class Effect(enum.Enum):
+    READS_NO_TABLE = enum.auto()
+    READS = enum.auto()  # one SELECT that takes no lock, and calls only known functions
+    BEGINS = enum.auto()
+    MAY_WRITE = enum.auto()
+    SETS_UP = enum.auto()  # may also change which table or snapshot later transactions see
+
+
+def effect_of(sql: object) -> Effect:
+    """Drivers take other types than str too."""
+    if not isinstance(sql, str):
+        return _effect(sql.decode("latin-1") if isinstance(sql, bytes) else repr(sql))
+    return _effect(sql) if len(sql) > _LONGEST_CACHED else _cached_effect(sql)
+
+
 def only_reads(sql: str) -> bool:
-    """Whether this is one SELECT that takes no lock and calls only known functions."""
-    return _judge(sql) if len(sql) > _LONGEST_CACHED else _judge_cached(sql)
+    return effect_of(sql) in (Effect.READS, Effect.READS_NO_TABLE)
 
 
-def _judge(sql: str) -> bool:
-    # Where a string with \' ends depends on the server's settings.
-    if not _QUERY.match(sql) or "\\'" in sql:
-        return False
-    bare = _OPAQUE.sub(lambda found: " " if found[0][0] in "/-" else "opaque", sql.lower())
-    return not _UNSAFE.search(bare) and _HARMLESS.issuperset(_CALLED.findall(bare))
+def _effect(sql: str) -> Effect:
+    if _ROW_CHANGE.match(sql) and ";" not in sql:  # the long ones, which need no closer look
+        return Effect.MAY_WRITE
+    lowered = sql.lower()
+    bare = _STRING_OR_COMMENT.sub(lambda found: " " if found[0][0] in "/-" else " opaque ", lowered)
+    bare = " ".join(bare.split())
+    if _QUERY.match(lowered) and not _AMBIGUOUS.search(sql) and _is_harmless(bare):
+        return Effect.READS if "FROM" in sql else Effect.READS_NO_TABLE
+    if _BEGIN.fullmatch(bare):
+        return Effect.BEGINS
+    sets_up = _SETS_UP.search(bare) or _SETS_UP.search(" ".join(lowered.split()))
+    return Effect.SETS_UP if sets_up else Effect.MAY_WRITE
 
 
-_judge_cached = functools.lru_cache(maxsize=2048)(_judge)
+def _is_harmless(bare: str) -> bool:
+    joined = bare.replace(" .", ".").replace(". ", ".").replace(" (", "(")
+    return not _NOT_UNDERSTOOD.search(bare) and all(
+        word in _HARMLESS if bracket else word.lstrip("0123456789.") not in _WRITING_WORDS
+        for word, bracket in _WORD.findall(joined)
+    )
+
+
+_cached_effect = functools.lru_cache(maxsize=2048)(_effect)

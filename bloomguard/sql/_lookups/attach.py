@@ -9,12 +9,19 @@ import threading
 import weakref
 from typing import Any
 
-from sqlalchemy import Result, Select, event
+from sqlalchemy import Engine, Result, Select, event
 from sqlalchemy.orm import ORMExecuteState, Session, scoped_session, sessionmaker
 
+from bloomguard.sql._engine.shared import for_engine
 from bloomguard.sql._engine.watch import after_begin, before_commit
-from bloomguard.sql._lookups.judge import ABSENT, NOT_JUDGED, PASSED, LookupJudge
-from bloomguard.sql._sqlalchemy.sessions import EXECUTE, execute_shortcut, later_listeners, resume
+from bloomguard.sql._lookups.judge import ABSENT, NOT_JUDGED, LookupJudge
+from bloomguard.sql._sqlalchemy.sessions import (
+    EXECUTE,
+    execute_shortcut,
+    forget_bind,
+    later_listeners,
+    resume,
+)
 
 _GET_DEFAULTS = Session.get.__kwdefaults__ or {}
 
@@ -23,7 +30,8 @@ class Attachment:
     """One for each class, for good: removing a listener can fail another thread's query."""
 
     def __init__(self, cls: Any) -> None:
-        self.judges: tuple[LookupJudge, ...] = ()
+        # Weak, because a class may outlive many engines, as under an application factory.
+        self.judges: tuple[weakref.ref[LookupJudge], ...] = ()
         event.listen(cls, "after_begin", after_begin, insert=True)
         event.listen(cls, "before_commit", before_commit)
         event.listen(cls, "do_orm_execute", self._on_execute)
@@ -34,18 +42,22 @@ class Attachment:
                 cls.get = _get_shortcut(cls, self)
 
     def _on_execute(self, state: ORMExecuteState) -> Result[Any] | None:
-        statement = state.statement
+        statement, session = state.statement, state.session
         if not (self.judges and isinstance(statement, Select)):
             return None
         if not all(map(_is_ours, later_listeners(state))):  # they may change it
-            wanted = any(judge.recognises(statement) for judge in self.judges)
+            wanted = any((judge := held()) and judge.recognises(statement) for held in self.judges)
             return resume(state, then=self._on_execute) if wanted else None
         options, binds = state.local_execution_options, state.bind_arguments
-        decision = self._decide(state.session, statement, state.parameters, options, binds)
-        if decision is None or isinstance(decision, Result):
+        decision = self._decide(session, statement, state.parameters, options, binds)
+        if isinstance(decision, Result) or (decision is None and "get_bind" not in vars(session)):
             return decision
-        result = resume(state)
-        decision(result)
+        try:
+            result = resume(state)
+        finally:
+            forget_bind(session)
+        if decision:
+            decision(result)
         return result
 
     def _decide(self, session: Any, statement: Any, params: Any, options: Any, binds: Any) -> Any:
@@ -54,10 +66,13 @@ class Attachment:
             return None
         decision = None
         if isinstance(statement, Select):
-            for judge in self.judges:
-                decision = judge.on_select(session, statement, params, options, binds) or decision
-                if isinstance(decision, Result):
-                    break
+            for held in self.judges:
+                if judge := held():
+                    decision = (
+                        judge.on_select(session, statement, params, options, binds) or decision
+                    )
+                    if isinstance(decision, Result):
+                        break
         return decision
 
 
@@ -77,18 +92,28 @@ def session_class(factory: object) -> type[Session]:
     )
 
 
-def attach(judge: LookupJudge, cls: type[Session]) -> None:
+def attach(judge: LookupJudge, engine: Engine, cls: type[Session]) -> None:
+    """It stays attached while the class and the engine live, even if its guard is dropped."""
     with _changing:
         if cls not in _attachments:
             _attachments[cls] = Attachment(cls)
-        if judge not in _attachments[cls].judges:
-            _attachments[cls].judges += (judge,)
+        _owners(engine).setdefault(cls, set()).add(judge)
+        _attachments[cls].judges = (*_others(cls, judge), weakref.ref(judge))
 
 
-def detach(judge: LookupJudge, cls: type[Session]) -> None:
+def detach(judge: LookupJudge, engine: Engine, cls: type[Session]) -> None:
     with _changing:
-        if attachment := _attachments.get(cls):
-            attachment.judges = tuple(other for other in attachment.judges if other is not judge)
+        if cls in _attachments:
+            _attachments[cls].judges = _others(cls, judge)
+            _owners(engine).get(cls, set()).discard(judge)
+
+
+def _owners(engine: Engine) -> weakref.WeakKeyDictionary[type[Session], set[LookupJudge]]:
+    return for_engine(engine, "attached", weakref.WeakKeyDictionary)
+
+
+def _others(cls: type[Session], judge: LookupJudge) -> tuple[weakref.ref[LookupJudge], ...]:
+    return tuple(held for held in _attachments[cls].judges if held() not in (None, judge))
 
 
 def _get_shortcut(cls: Any, attachment: Attachment) -> Any:
@@ -102,21 +127,23 @@ def _get_shortcut(cls: Any, attachment: Attachment) -> Any:
             or type(self).execute is not Session.execute
         ):
             return inherited(entity, ident, **options)
-        passed = None
-        for judge in attachment.judges:
-            verdict, guarded = judge.on_get(self, entity, ident)
-            if verdict is ABSENT:
-                return None
-            if verdict is NOT_JUDGED:
-                return inherited(entity, ident)
-            passed = guarded if verdict is PASSED else passed
-        self._bloomguard_judged = True
+        if_no_rows = None
         try:
+            for held in attachment.judges:
+                verdict = (judge := held()) and judge.on_get(self, entity, ident)
+                if verdict is ABSENT:
+                    return None
+                if verdict is NOT_JUDGED:
+                    return inherited(entity, ident)
+                if_no_rows = verdict or if_no_rows
+            self._bloomguard_judged = True
             found = inherited(entity, ident)
         finally:
             self._bloomguard_judged = False
-        if found is None and passed:
-            passed.count_false_positive()
+            if "get_bind" in self.__dict__:
+                forget_bind(self)
+        if found is None and callable(if_no_rows):
+            if_no_rows()
         return found
 
     return get

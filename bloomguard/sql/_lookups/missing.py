@@ -18,6 +18,7 @@ from sqlalchemy import (
 )
 
 from bloomguard.filter._keys import check_many
+from bloomguard.filter._numpy import plain_values
 from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._lookups.statements.values import SEPARATOR, key_encoder
@@ -50,14 +51,21 @@ class MissingSearch:
         self._maybe: dict[int, str] = {}  # keys, by the position of their value
         self._unjudged: list[int] = []
 
+    def try_poll(self) -> None:
+        """Spares `screen` its poll, where only this caller can use the connection for polls."""
+        self._manager.check_open()
+        self._synced = self._manager.polled(self._guarded) if self._manager.enabled else None
+
     def screen(self) -> None:
-        self._values = values = list(self._given)
+        self._values = values = plain_values(self._given)
         width = len(self._columns)
         if width > 1 and not all(isinstance(v, Sequence) and len(v) == width for v in values):
             raise TypeError(f"each value for {self._guarded.spec.name} must be a tuple of {width}")
         manager, guarded = self._manager, self._guarded
         manager.check_open()
-        self._synced = synced = manager.proven(guarded, patience=2.0) if manager.enabled else None
+        if manager.enabled and self._synced is None:
+            self._synced = manager.proven(guarded, patience=2.0)
+        synced = self._synced
         if synced is None:
             self._unjudged = list(range(len(values)))
             guarded.counts.bypassed["not_ready" if manager.enabled else "disabled"] += len(values)
@@ -92,6 +100,7 @@ class MissingSearch:
             with self._manager.connections.open_for_query(shadowed=shadowed) as connection:
                 stored.update(self._stored_maybes(connection))
                 self._guarded.counts.false_positives += len(self._maybe) - len(stored)
+                self._manager.scheduler.request(self._guarded)  # they may show it spoiled
                 stored.update(self._stored_unjudged(connection))
         return [value for position, value in enumerate(self._values) if position not in stored]
 

@@ -8,7 +8,7 @@ What the caller's own transaction can see is judged in session.py.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from sqlalchemy import Connection
 
@@ -16,89 +16,119 @@ from bloomguard._common.backoff import Backoff
 from bloomguard.sql._backends.base import Backend
 from bloomguard.sql._backends.polling import Poller
 from bloomguard.sql._backends.rate import Rate
-from bloomguard.sql._backends.signals import Busy, LogBroken, LogTooLong, Reconnect
+from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, Reconnect
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._engine.watch import EngineWatch
 from bloomguard.sql._proof.guarded_key import GuardedKey, describe
 
 _MISSES_WORTH_A_WINDOW = 3
+_SECONDS_BETWEEN_CHECKS = 1.0
+_SHORTEST_LEAD = 0.008  # by which a renewal comes before the trust ends: a thread may wait 5 ms
 
 
 class Prover:
     def __init__(
         self,
         backend: Backend,
-        watch: EngineWatch,
+        keys: Iterable[GuardedKey],
         *,
         quiet_window: float,
         max_staleness: float,
-        call_for_repair: Callable[[], None],
+        on_change: Callable[[GuardedKey], object],
     ) -> None:
-        self._backend = backend
-        self._watch = watch
-        self._quiet_window = 0.0 if max_staleness or not backend.has_quiet_windows else quiet_window
+        self._polls = backend.polls
+        self._watch = EngineWatch.of(backend.engine)
+        self._quiet_window = quiet_window if backend.has_quiet_windows and not max_staleness else 0
         self._max_staleness = max_staleness
-        self._call_for_repair = call_for_repair
-        self._misses = 0
-        self._miss_rate = Rate(memory=0.1)
+        self._on_change = on_change
+        self._miss_rates = {key: Rate(memory=max(0.1, 4 * quiet_window)) for key in keys}
         self._reconnects = Backoff(longest=2.0)
         if max_staleness:
-            watch.count_commits(backend.engine)
+            self._watch.count_commits(backend.engine)
 
     def doubt(
         self, guarded: GuardedKey, synced: SyncedFilter, callers: Connection | None
     ) -> str | None:
         """For a lookup. `callers` is the session's connection, if the backend polls on that."""
-        self._misses += 1
         until, mark = synced.trust
         if until and time.monotonic() < until and mark == self._watch.commit_mark():
             return None
-        if synced.behind:
-            return "catching_up"
-        if guarded.trouble and self._reconnects.remaining():
-            return "no_connection"
-        window = self._quiet_window
-        if window and self._miss_rate.read(self._misses) * window < _MISSES_WORTH_A_WINDOW:
-            window = 0.0
+        if synced.behind or (guarded.trouble and self._reconnects.remaining()):
+            self._on_change(guarded)
+            return "catching_up" if synced.behind else "no_connection"
+        window = self._window_for(guarded) if self._quiet_window else 0.0
         return self.poll(guarded, synced, callers, window)
 
     def poll(
         self,
         guarded: GuardedKey,
         synced: SyncedFilter,
-        callers: Connection | None,
+        callers: Connection | None = None,
         window: float = 0.0,
     ) -> str | None:
         """None if the filter now holds every key committed before this call; else why not."""
-        return self._backend.polls.run(
-            synced, lambda poller: self._poll_on(poller, guarded, synced, window), callers
-        )
+        asked = time.monotonic()
+
+        def unless_just_done(poller: Poller) -> str | None:
+            # Lookups that arrive during one poll share the next.
+            if synced.polled_at > asked and callers is None:
+                return None
+            return self._poll_on(poller, guarded, synced, window)
+
+        return self._polls.run(unless_just_done, callers)
+
+    def check_now_and_then(self, guarded: GuardedKey, synced: SyncedFilter) -> None:
+        """For a lookup that the filter does not fit. Only a poll can find the filter at fault."""
+        is_due = time.monotonic() - synced.polled_at > _SECONDS_BETWEEN_CHECKS
+        if is_due and not self._polls.need_callers_connection:
+            self.doubt(guarded, synced, None)
+
+    def _window_for(self, guarded: GuardedKey) -> float:
+        misses = self._miss_rates[guarded].read(guarded.misses) * self._quiet_window
+        return self._quiet_window if misses >= _MISSES_WORTH_A_WINDOW else 0.0
 
     def _poll_on(
         self, poller: Poller, guarded: GuardedKey, synced: SyncedFilter, window: float
     ) -> str | None:
-        sent, mark, keys_before = time.monotonic(), self._watch.commit_mark(), synced.keys
+        sent, mark, position = time.monotonic(), self._watch.commit_mark(), synced.position
         try:
-            quiet = poller.poll(synced, window)
+            trusted = max(poller.poll(synced, window), self._max_staleness)
         except (Busy, Reconnect):
             return "busy"
-        except LogTooLong:
-            synced.behind = True
-            reason = "catching_up"
-        except LogBroken as broken_log:
-            guarded.lose(synced, f"{broken_log}; a new filter is on its way")
+        except (CatchUpNeeded, TimeoutError) as why:
+            synced.behind, synced.trust = True, (0.0, None)
+            reason = "catching_up" if isinstance(why, CatchUpNeeded) else "busy"
+        except LogBroken as why:
+            guarded.lose(synced, f"{why}; a new filter is on its way")
             reason = "not_ready"
         except Exception as error:
             self._reconnects.note_attempt()
             guarded.stop(f"polling the database failed with {describe(error)}; it will be retried")
             reason = "no_connection"
         else:
+            synced.polled_at = sent
             if guarded.trouble and synced is guarded.synced:
                 guarded.resume("the database answers polls again")
-            if (quiet or self._max_staleness) and mark is not None:
-                synced.trust = (sent + max(quiet, self._max_staleness), mark)
-            if synced.keys > keys_before and synced.keys > synced.bloom.capacity:
-                self._call_for_repair()
+            if trusted and mark is not None:
+                synced.trust = (sent + trusted, mark)
+                self._renew_ahead(guarded, synced, trusted)
+            if synced.position is not position:
+                self._on_change(guarded)
             return None
-        self._call_for_repair()
+        self._on_change(guarded)
         return reason
+
+    def _renew_ahead(self, guarded: GuardedKey, synced: SyncedFilter, trusted: float) -> None:
+        """While misses keep coming, poll again before the trust ends, so that no lookup waits."""
+        lead = max(0.1 * (self._quiet_window or self._max_staleness), _SHORTEST_LEAD)
+        misses = guarded.misses
+
+        def renew(poller: Poller) -> str | None:
+            window = self._window_for(guarded) if self._quiet_window else 0.0
+            is_wanted = guarded.misses > misses and (window or self._max_staleness)
+            if is_wanted and synced is guarded.synced:
+                return self._poll_on(poller, guarded, synced, window)
+            return None
+
+        if trusted > lead:  # otherwise a writer is waiting for the window to end
+            self._polls.run_later(guarded, synced.trust[0] - lead - time.monotonic(), renew)

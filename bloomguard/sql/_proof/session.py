@@ -8,13 +8,12 @@ from sqlalchemy.orm import Session
 
 from bloomguard.sql._backends.base import Backend
 from bloomguard.sql._backends.synced_filter import SyncedFilter
-from bloomguard.sql._engine.watch import (
-    EngineWatch,
-    TransactionState,
-    WatchedConnection,
-    after_begin,
-)
-from bloomguard.sql._sqlalchemy.sessions import begin_as_a_query_would, connections_of
+from bloomguard.sql._engine.transaction import TransactionState, WatchedConnection
+from bloomguard.sql._engine.watch import EngineWatch, after_begin
+from bloomguard.sql._sqlalchemy.sessions import connections_of
+
+CHECKED = "connection_check"  # the connection fits the filter, but finding that out cost a query
+MISFITS = ("other_table", "other_database")  # of the connection, or of a filter that is out of date
 
 
 def option_doubt(options: Mapping[str, Any]) -> str | None:
@@ -31,9 +30,8 @@ def option_doubt(options: Mapping[str, Any]) -> str | None:
 def session_doubt(
     backend: Backend, watch: EngineWatch, session: Session, bind: Engine, synced: SyncedFilter
 ) -> str | None:
-    if doubt := begin_as_a_query_would(session):
-        return doubt
-    unsure = synced.may_be_shadowed or watch.connections_differ
+    """For a session that has begun, and has no unflushed change. CHECKED is no doubt."""
+    unsure = synced.may_be_shadowed or bool(watch.differences)
     connection = held_connection(session, bind)
     if connection is None:
         if not (unsure or backend.polls.need_callers_connection or bind.dispatch.engine_connect):
@@ -43,7 +41,7 @@ def session_doubt(
                 options = options.union(of_session)
             if doubt := (options and option_doubt(options)) or backend.isolation_doubt(options):
                 return doubt
-            return "first_read" if _first_read_has_effects(watch, session, bind) else None
+            return "first_read" if first_read_has_effects(watch, session, bind) else None
         connection = session.connection(bind_arguments={"bind": bind})
 
     if type(connection) is not WatchedConnection or connection.invalidated:
@@ -56,12 +54,14 @@ def session_doubt(
     ):
         return doubt
     if not transaction.has_read and (
-        transaction.has_begun or _first_read_has_effects(watch, session, bind)
+        transaction.has_begun or first_read_has_effects(watch, session, bind)
     ):
         return "first_read"
     old = transaction.began_at <= synced.adopted_at
     if (old or unsure) and synced not in transaction.vetted:
-        transaction.vetted = {synced: backend.vet(connection, synced, old=old)}
+        doubt = backend.vet(connection, synced, old=old)
+        transaction.vetted[synced] = doubt
+        return doubt or CHECKED
     return transaction.vetted.get(synced)
 
 
@@ -70,7 +70,7 @@ def held_connection(session: Session, bind: Engine) -> Connection | None:
     return entry[0] if entry else None
 
 
-def _first_read_has_effects(watch: EngineWatch, session: Session, bind: Engine) -> bool:
+def first_read_has_effects(watch: EngineWatch, session: Session, bind: Engine) -> bool:
     """A listener may take a lock or a snapshot, or change the role or search_path."""
     listeners = session.dispatch.after_begin
     return (

@@ -12,7 +12,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.engine import Dialect
 
-from bloomguard.sql._sqlalchemy.results import result_maker
+from bloomguard.sql._sqlalchemy.results import Rows, result_maker
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Rendered:
         compiler = _recording(plain)
         self._compiled = compiled = compiler(dialect, statement, cache_key=key)
         self.sql: str = compiled.string
+        for name in compiled.bind_names.values():  # which may hold a quote
+            self.sql = self.sql.replace(f"%({compiled.escaped_bind_names.get(name, name)})s", "?")
         self.levels: dict[int, Level] = compiled.levels  # by the id() of the Select in the tree
         self.binds: dict[BindParameter[Any], str] = compiled.bind_names
 
@@ -51,14 +53,15 @@ class Rendered:
         values: dict[str, Any] = self._compiled.construct_params(given, key[1], False)
         return values
 
-    def result_maker(self) -> Callable[[tuple[Any, ...]], Result[Any]]:
-        """A function from rows to a result with the keys that the database's would have."""
+    def result_maker(self, rows: Rows, rowcount: int) -> Callable[[], Result[Any]]:
+        """Makes results of these rows, with the keys that the database's would have."""
         entities = getattr(self._compiled.compile_state, "_entities", None)
         if entities:
             columns = [(entity._label_name, entity._extra_entities) for entity in entities]
         else:
             columns = [(entry.keyname, entry.objects) for entry in self._compiled._result_columns]
-        return result_maker(columns)
+        core = None if entities else (self._compiled.dialect, rowcount)
+        return result_maker(columns, rows, core=core)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """The inside of an Engine, its pool and its connections."""
 
 from collections.abc import Callable
+from typing import Any
 
 from sqlalchemy import (
     Connection,
@@ -8,12 +9,18 @@ from sqlalchemy import (
     event,
 )
 from sqlalchemy.pool import PoolProxiedConnection
-from sqlalchemy.pool.base import _ConnectionRecord
+from sqlalchemy.pool.base import _ConnectionFairy, _ConnectionRecord
 
 
 def pooled(connection: Connection) -> PoolProxiedConnection:
     """`connection.connection`, without counting as handing it out."""
     return connection._dbapi_connection or connection.connection
+
+
+def pool_info(connection: Connection) -> dict[Any, Any] | None:
+    """`connection.info`, or None if it is lost, or is the one that initialises the dialect."""
+    held = connection._dbapi_connection
+    return held.info if isinstance(held, _ConnectionFairy) else None
 
 
 def initialise_dialect(engine: Engine) -> None:
@@ -29,10 +36,13 @@ def listen_for_dispose(engine: Engine, listener: Callable[[Engine], None]) -> No
         vars(engine).pop("_has_events", None)
 
 
-def leave_alone_at_exit(connection: Connection) -> None:
-    """2.1 would roll it back then, though it may be another thread's or another process's."""
+def never_clean_up(connection: Connection) -> None:
+    """2.1 would roll it back at exit, though it may be another thread's or another process's.
+
+    Until then it would also keep the engine from being collected.
+    """
     if finalizer := getattr(pooled(connection), "_finalizer", None):
-        finalizer.atexit = False
+        finalizer.detach()
 
 
 def release_without_rollback(connection: PoolProxiedConnection) -> None:

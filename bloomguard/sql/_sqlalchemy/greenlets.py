@@ -1,5 +1,6 @@
 """The bridge by which blocking-style code awaits an asyncio driver."""
 
+import asyncio
 import sys
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -23,3 +24,8 @@ def wait_in_greenlet(awaitable: Awaitable[T]) -> T:
 
 def is_in_greenlet() -> bool:
     return "greenlet" in sys.modules and concurrency.in_greenlet()
+
+
+def outside_the_loop(work: Callable[[], T]) -> T:
+    """Call blocking code. If the caller is on an event loop, that runs meanwhile."""
+    return wait_in_greenlet(asyncio.to_thread(work)) if is_in_greenlet() else work()

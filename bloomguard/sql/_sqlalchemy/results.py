@@ -1,39 +1,83 @@
 """Results that are made without a query, and watching real ones for a lack of rows."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
-from sqlalchemy import (
-    Result,
-)
+from sqlalchemy import Result
+from sqlalchemy.engine import Dialect
 from sqlalchemy.engine.result import (
     ChunkedIteratorResult,
     IteratorResult,
+    MergedResult,
     SimpleResultMetaData,
 )
+from sqlalchemy.exc import InvalidRequestError
+
+Rows = tuple[tuple[Any, ...], ...]
 
 
 class _AnsweredResult(IteratorResult[Any]):
-    """With what a Core statement's result has too."""
+    def merge(self, *others: Result[Any]) -> MergedResult[Any]:
+        """The first of merged results decides how rows are made, so become like a real one."""
+        real = next((one for one in others if not isinstance(one, _AnsweredResult)), None)
+        if type(real) is ChunkedIteratorResult:
+            self._metadata = real._metadata
+            self._source_supports_scalars = real._source_supports_scalars
+            self._unique_filter_state = self._unique_filter_state or real._unique_filter_state
+        elif real is not None:  # a Core result, whose rows are processed as they are fetched
+            return super().merge(*(one.freeze()() for one in others))
+        return super().merge(*others)
 
-    returns_rows = True
-    rowcount = -1
+
+def _not_a_write(result: object) -> NoReturn:
+    raise InvalidRequestError("Statement is not an insert() or update() expression construct.")
 
 
-def result_maker(columns: list[tuple[str, Any]]) -> Callable[[tuple[Any, ...]], Result[Any]]:
-    """A function from rows to a result. Each column is its name, and the objects that select it."""
+class _AnsweredCoreResult(_AnsweredResult):
+    """With what the CursorResult of a SELECT has, but for the cursor and its context."""
+
+    dialect: Dialect
+    rowcount: int
+    returns_rows, is_insert, lastrowid = True, False, None
+    returned_defaults = returned_defaults_rows = None
+    inserted_primary_key = inserted_primary_key_rows = property(_not_a_write)
+    last_inserted_params = last_updated_params = postfetch_cols = prefetch_cols = _not_a_write
+
+    def lastrow_has_defaults(self) -> bool:
+        return False
+
+    def supports_sane_rowcount(self) -> bool:
+        return self.dialect.supports_sane_rowcount
+
+    def supports_sane_multi_rowcount(self) -> bool:
+        return self.dialect.supports_sane_multi_rowcount
+
+
+def result_maker(
+    columns: list[tuple[str, Any]], rows: Rows, *, core: tuple[Dialect, int] | None
+) -> Callable[[], Result[Any]]:
+    """Each column is its name and the objects that select it. `core` is a dialect and rowcount."""
     metadata = SimpleResultMetaData([name for name, _ in columns], [also for _, also in columns])
-    return lambda rows: _AnsweredResult(metadata, iter(rows))
+    if core is None:
+        return lambda: _AnsweredResult(metadata, iter(rows))
+
+    def make_core_result() -> Result[Any]:
+        result = _AnsweredCoreResult(metadata, iter(rows))
+        result.dialect, result.rowcount = core
+        return result
+
+    return make_core_result
 
 
-def no_rows_watcher(then: Callable[[], None], *, summary: bool) -> Callable[[Result[Any]], None]:
-    """Makes an ORM result call `then` if it is empty; with `summary`, if it is 0 or False."""
+def watch_for_no_rows(result: Result[Any], then: Callable[[], None], *, summary: bool) -> bool:
+    """Have `then` called if the result is empty; with `summary`, if it is 0 or False.
 
-    def watch(result: Result[Any]) -> None:
-        if type(result) is ChunkedIteratorResult:
-            result.iterator = _watched(result.iterator, then, summary)
-
-    return watch
+    False if this kind of result cannot be watched.
+    """
+    if type(result) is not ChunkedIteratorResult:
+        return False
+    result.iterator = _watched(result.iterator, then, summary)
+    return True
 
 
 def _watched(rows: Iterator[Any], then: Callable[[], None], summary: bool) -> Iterator[Any]:

@@ -46,15 +46,19 @@ def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
             _parent_execute_state = _NoListeners
             decision = decide(self, statement, params, execution_options, bind_arguments)
         if not isinstance(result := decision, Result):
-            result = super(cls, self)._execute_internal(
-                statement,
-                params,
-                execution_options=execution_options,
-                bind_arguments=bind_arguments,
-                _parent_execute_state=_parent_execute_state,
-                _add_event=_add_event,
-                _scalar_result=_scalar_result and decision is None,
-            )
+            try:
+                result = super(cls, self)._execute_internal(
+                    statement,
+                    params,
+                    execution_options=execution_options,
+                    bind_arguments=bind_arguments,
+                    _parent_execute_state=_parent_execute_state,
+                    _add_event=_add_event,
+                    _scalar_result=_scalar_result and decision is None,
+                )
+            finally:
+                if "get_bind" in self.__dict__:
+                    forget_bind(self)
             if decision is None:
                 return result
             decision(result)
@@ -70,6 +74,35 @@ def bind_for(session: Session, statement: Any, given: Mapping[str, Any] | None) 
     if given:
         return session.get_bind(**{**given, "mapper": subject.mapper, "clause": statement})
     return session.get_bind(mapper=subject.mapper, clause=statement)
+
+
+class _KnownBind:
+    """Stands in for a session's `get_bind`, for the one statement that it was asked about."""
+
+    def __init__(self, session: Session, bind: Any) -> None:
+        self._session, self._bind = session, bind
+        self.replaced = vars(session).get("get_bind")
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        forget_bind(self._session)
+        return self._bind
+
+
+def remember_bind(session: Session, bind: Any) -> None:
+    """The application's own `get_bind` may count calls, or pick another replica each time.
+
+    Call it only if nothing will be flushed before the statement, and `forget_bind` after that.
+    """
+    if getattr(session.get_bind, "__func__", None) is not Session.get_bind:
+        vars(session)["get_bind"] = _KnownBind(session, bind)
+
+
+def forget_bind(session: Session) -> None:
+    known = vars(session).get("get_bind")
+    if isinstance(known, _KnownBind):
+        del vars(session)["get_bind"]
+        if known.replaced:
+            vars(session)["get_bind"] = known.replaced
 
 
 def merged_options(session: Session, statement: Any, given: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -16,7 +16,14 @@ def cache_key(statement: Any) -> Any:
 
 def shape_of(key: Any) -> tuple[Any, ...]:
     """A cache key without its values, but with where each comes from, which it leaves out."""
-    return key[0], *[(bind.required, bind.callable is None) for bind in key[1]]
+    sources = [(b.required, b.callable and calls_the_application(b)) for b in key[1]]
+    return key[0], *sources
+
+
+def calls_the_application(bind: BindParameter[Any]) -> bool:
+    """Whether a function gives its value, other than one of the ORM's own."""
+    module = getattr(bind.callable, "__module__", None) or ""
+    return bind.callable is not None and not module.startswith("sqlalchemy.")
 
 
 _BARE_SELECT = frozenset(["_propagate_attrs", "_raw_columns", "_label_style", "_where_criteria"])

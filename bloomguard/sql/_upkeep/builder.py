@@ -1,24 +1,41 @@
-"""Keeps a guard's filters loaded, current and within their error rate."""
+"""Loads, builds and saves a guard's filters."""
 
 import contextlib
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 from sqlalchemy import Connection
 
 from bloomguard._common.reports import Progress, logger
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard.sql._backends.base import Backend
-from bloomguard.sql._backends.signals import Busy, LogBroken, LogTooLong
+from bloomguard.sql._backends.base import Backend, Saving
+from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._proof.guarded_key import GuardedKey, describe
 
-_BACKLOG_WORTH_STORING = 50_000
-_REBUILD_PATIENCE = 20  # attempts that DDL or another process's rebuild may spoil
+T = TypeVar("T")
+
+_BACKLOG_WORTH_SAVING = 50_000
+_ATTEMPTS = 20  # that DDL or another process's rebuild may spoil
 
 
 class Interrupted(Exception):
     """The process is forking, the engine was disposed, or the guard is closing."""
+
+
+def persistently(guarded: GuardedKey, work: Callable[[], T]) -> T:
+    """For explicit calls: wait for locks and for other processes' rebuilds, and outlast DDL."""
+    for _ in range(_ATTEMPTS):
+        try:
+            while True:
+                with contextlib.suppress(Busy):
+                    return work()
+                time.sleep(0.2)
+        except LogBroken as error:
+            why = error
+    raise BloomguardError(f"cannot read {guarded.spec.name}: time after time, {why}")
 
 
 class FilterBuilder:
@@ -31,38 +48,40 @@ class FilterBuilder:
         synced = guarded.synced
         if synced is None or not guarded.is_answering:
             return True
-        long_log = synced.backlog > max(_BACKLOG_WORTH_STORING, synced.keys // 10)
-        return guarded.is_spoiled(synced) or (long_log and self.backend.saves_in_background)
+        long_log = synced.backlog > max(_BACKLOG_WORTH_SAVING, synced.keys // 10)
+        worth_saving = long_log and self.backend.saves_in_background
+        return worth_saving or synced.superseded or guarded.is_spoiled(synced)
 
-    def tend(self, guarded: GuardedKey, *, improve: bool) -> None:
-        """Mend the filter if it is not answering, or with `improve`, renew it if it is worn.
+    def seconds_until_due(self, guarded: GuardedKey) -> float:
+        return (guarded.rebuilds if guarded.is_answering else guarded.repairs).remaining()
 
-        A failure is noted on the key, not raised.
+    def tend(self, connect: Callable[[], Connection], guarded: GuardedKey) -> bool:
+        """Mend the filter if it is not answering, or else renew it.
+
+        A failure is noted on the key, not raised. False if the connection may have suffered.
         """
-        synced, broken = guarded.synced, not guarded.is_answering
-        if not (self.is_needed(guarded) and (broken or improve)):
-            return
-        backoff = guarded.repairs if broken else guarded.rebuilds
-        if backoff.remaining():
-            return
-        started = time.monotonic()
+        synced, broken, started = guarded.synced, not guarded.is_answering, time.monotonic()
         try:
-            with self.backend.connections.open() as connection:
-                if synced and not broken:
-                    self._renew(connection, guarded, synced)
-                else:
-                    self._mend(connection, guarded)
-        except (Busy, LogBroken, LogTooLong, Interrupted):
+            if synced and not broken:
+                self._renew(connect(), guarded, synced)
+            else:
+                self._mend(connect(), guarded)
+        except (Busy, LogBroken, CatchUpNeeded, Interrupted):
             pass
         except Exception as error:
             why = str(error) if isinstance(error, BloomguardError) else describe(error)
             if not broken:
                 logger.warning("%s could not be rebuilt: %s", guarded.spec.name, why)
             elif isinstance(error, InstallError):
-                guarded.stop(why, error)
+                guarded.stop(why, error.with_traceback(None))
             else:
-                guarded.stop(f"loading it failed with {why}; it will be retried", error)
-        backoff.note_attempt(time.monotonic() - started)
+                retried = f"loading it failed with {why}; it will be retried"
+                guarded.stop(retried, error.with_traceback(None))
+            return isinstance(error, InstallError)
+        finally:
+            backoff = guarded.repairs if broken else guarded.rebuilds
+            backoff.note_attempt(time.monotonic() - started)
+        return True
 
     def load(self, connection: Connection, guarded: GuardedKey) -> SyncedFilter | None:
         """Adopt the saved filter, if it is whole and not too large."""
@@ -76,57 +95,60 @@ class FilterBuilder:
     def rebuild(
         self, connection: Connection, guarded: GuardedKey, progress: Progress | None
     ) -> None:
-        """An explicit rebuild: it saves the filter, and waits for its turn among processes."""
+        """An explicit rebuild, which is always saved."""
 
         def report(done: int, total: int | None) -> None:
-            if progress:
+            if progress and total is not None:
                 progress(guarded.spec.name, done, total)
 
-        for _ in range(_REBUILD_PATIENCE):
-            try:
-                while True:
-                    with contextlib.suppress(Busy):
-                        made = self.backend.build(
-                            connection, guarded.spec, self.policy, report, save=True
-                        )
-                        return guarded.adopt(made, "it was rebuilt")
-                    time.sleep(0.2)
-            except LogBroken as broken_log:
-                why = broken_log
-        raise BloomguardError(f"cannot rebuild {guarded.spec.name}: time after time, {why}")
+        def build() -> SyncedFilter:
+            spec, saving = guarded.spec, Saving.EMPTY_LOG
+            return self.backend.build(connection, spec, self.policy, report, saving=saving)
 
-    def save(self, guarded: GuardedKey) -> None:
-        """Spare the next process a scan, where automatic rebuilds do not store their filter."""
-        synced = guarded.synced
-        if (
-            synced
-            and not self.backend.saves_in_background
-            and self.backend.connections.work_in_any_thread
-        ):
-            with contextlib.suppress(Exception), self.backend.connections.open() as connection:
+        guarded.adopt(persistently(guarded, build), "it was rebuilt")
+
+    def save_at_close(self, guarded: GuardedKey) -> None:
+        """Spare the next process a scan, where automatic rebuilds do not save their filter."""
+        synced, connections = guarded.synced, self.backend.connections
+        if not synced or self.backend.saves_in_background or not connections.work_in_any_thread:
+            return
+
+        def save() -> None:
+            with connections.open() as connection:
                 self.backend.catch_up(connection, synced)
-                if not synced.saved or synced.backlog > _BACKLOG_WORTH_STORING:
-                    self.backend.save(connection, synced)
+                self.backend.save(connection, synced)
+
+        if not synced.saved or synced.backlog > _BACKLOG_WORTH_SAVING:
+            with contextlib.suppress(Exception):
+                connections.run(save)
+
+    def _catch_up(self, connection: Connection, guarded: GuardedKey, synced: SyncedFilter) -> bool:
+        try:
+            self.backend.catch_up(connection, synced)
+        except LogBroken as why:
+            guarded.lose(synced, f"{why}; a new filter is on its way")
+            return False
+        return True
 
     def _mend(self, connection: Connection, guarded: GuardedKey) -> None:
-        if synced := guarded.synced:
-            try:
-                self.backend.catch_up(connection, synced)
-            except LogBroken as broken_log:
-                guarded.lose(synced, f"{broken_log}; a new filter is on its way")
-            else:
-                synced.behind = False
-                return guarded.resume("the database can be reached again")
-        if guarded.must_rescan or not self.load(connection, guarded):
+        if (synced := guarded.synced) and self._catch_up(connection, guarded, synced):
+            synced.behind = False
+            guarded.resume("the database can be reached again")
+            return
+        if not guarded.must_rescan and self.load(connection, guarded):
+            return
+        if guarded.misses >= guarded.misses_that_repay_a_scan:
             self._rescan(connection, guarded)
 
     def _renew(self, connection: Connection, guarded: GuardedKey, synced: SyncedFilter) -> None:
-        if guarded.is_spoiled(synced):
-            self.backend.catch_up(
-                connection, synced
-            )  # LogBroken, if another process has just done this
+        if not self._catch_up(connection, guarded, synced):
+            self._mend(connection, guarded)
+        elif synced.superseded:
+            if not self.load(connection, guarded):
+                synced.superseded = False
+        elif guarded.is_spoiled(synced):
             self._rescan(connection, guarded)
-        else:
+        elif self.is_needed(guarded):
             self.backend.save(connection, synced)
 
     def _rescan(self, connection: Connection, guarded: GuardedKey) -> None:
@@ -134,6 +156,6 @@ class FilterBuilder:
             if self.interrupt:
                 raise Interrupted
 
-        save = self.backend.saves_in_background
-        made = self.backend.build(connection, guarded.spec, self.policy, report, save=save)
+        saving = Saving.KEEP_LOG if self.backend.saves_in_background else Saving.NOT_SAVED
+        made = self.backend.build(connection, guarded.spec, self.policy, report, saving=saving)
         guarded.adopt(made, "it was rebuilt")

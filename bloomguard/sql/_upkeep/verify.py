@@ -11,31 +11,32 @@ from bloomguard.sql._backends.base import Backend
 from bloomguard.sql._backends.signals import LogBroken
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
 from bloomguard.sql._proof.guarded_key import GuardedKey
-from bloomguard.sql._upkeep.builder import FilterBuilder
+from bloomguard.sql._upkeep.builder import FilterBuilder, persistently
 
 
 def verify_filter(
     builder: FilterBuilder, connection: Connection, guarded: GuardedKey, progress: Progress | None
 ) -> Comparison | None:
     """None if no filter is in use."""
-    for _ in range(3):
+
+    def attempt() -> Comparison | None:
         with contextlib.suppress(InstallError):
             if guarded.synced is None:
                 builder.load(connection, guarded)
-        synced = guarded.synced
-        if synced is None:
-            break
+        if (synced := guarded.synced) is None:
+            return None
         try:
             builder.backend.catch_up(connection, synced)
             outcome = _compare(builder.backend, connection, synced, progress)
-        except LogBroken as broken_log:
-            guarded.lose(synced, f"{broken_log}; a new filter is on its way")
-            continue
+        except LogBroken as why:
+            guarded.lose(synced, f"{why}; a new filter is on its way")
+            raise
         if outcome and outcome.missing:
             guarded.must_rescan = True
             guarded.lose(synced, "verify() found stored keys missing from it; call rebuild()")
         return outcome
-    return None
+
+    return persistently(guarded, attempt)
 
 
 def _compare(

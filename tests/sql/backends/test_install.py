@@ -98,8 +98,12 @@ def test_installing_with_another_error_rate_resizes(any_site):
 
 def test_a_future_schema_version_is_left_alone(site):
     site.guard().close()
-    site.outside(f"UPDATE bloomguard{'.' if site.is_postgres else '_'}filters SET version = 2")
-    with pytest.raises(InstallError, match="version 2: upgrade"):
+    if site.is_postgres:
+        ((source,),) = site.outside("SELECT pg_get_functiondef('bloomguard.list'::regproc)")
+        site.outside(source.replace("version := 2", "version := 9"))
+    else:
+        site.outside("UPDATE bloomguard_filters SET version = 9")
+    with pytest.raises(InstallError, match="version 9: upgrade"):
         site.new_guard().install()
 
 

@@ -100,7 +100,6 @@ SKIPPED = {
     "bindparam": lambda s, n: s.execute(by_id(bindparam("n")), {"n": n}),
     "bindparam overridden": lambda s, n: s.execute(by_id(bindparam("n", 98)), {"n": n}),
     "params": lambda s, n: s.execute(by_id(bindparam("n", 98)).params(n=n)),
-    "callable": lambda s, n: s.execute(by_id(bindparam("called", callable_=lambda: n))),
     "alias": lambda s, n: s.execute(select(Other).where(Other.id == n)),
     "and": lambda s, n: s.execute(
         by_id(n).where(and_(User.age > 0, or_(User.age < 90, User.id == 1)))
@@ -224,6 +223,7 @@ ANSWERED_BY_DATABASE = {
     "in with a stranger": select(User).where(User.id.in_([99, 2.0])),
     "empty in": select(User).where(User.id.in_([])),
     "unbindable elsewhere": by_id(99).where(User.age == literal(object(), Integer)),
+    "callable": by_id(bindparam("called", callable_=lambda: 99)),
     "negative limit": by_id(99).limit(-1),
     "opted out": by_id(99).execution_options(bloomguard=False),
     "yield_per": by_id(99).execution_options(yield_per=2),

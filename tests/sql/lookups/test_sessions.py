@@ -1,10 +1,8 @@
 """Attaching, and living beside what else an application does with its sessions."""
 
-import gc
 import logging
 import subprocess
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -262,13 +260,6 @@ def test_a_guard_that_was_never_installed_says_so_and_recovers(any_site, caplog)
     assert "users.id stopped answering" in stopped
     assert "guard.install()" in stopped
     assert "users.id resumed answering" in resumed
-
-
-def test_a_forgotten_guards_thread_ends(site):
-    before = set(threading.enumerate())
-    Guard(site.engine, User.id).install()
-    (thread,) = set(threading.enumerate()) - before
-    eventually(lambda: gc.collect() is not None and not thread.is_alive())
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Persistence and recovery: damaged snapshots, kills, forks and full disks."""
+"""Persistence and recovery: damaged saved filters, kills, forks and full disks."""
 
 import contextlib
 import os
@@ -36,12 +36,10 @@ def run_script(site, body, *arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=120)
 
 
-def registry(site):
-    return "bloomguard.filters" if site.is_postgres else "bloomguard_filters"
-
-
-def stored_snapshot(site):
-    return bytes(site.outside(f"SELECT snapshot FROM {registry(site)}")[0][0])
+def saved_filter_place(site):
+    return (
+        (site.ours("saved"), "filter") if site.is_postgres else ("bloomguard_filters", "snapshot")
+    )
 
 
 def loads_without_a_scan(site):
@@ -51,7 +49,7 @@ def loads_without_a_scan(site):
     return not report.unused
 
 
-def test_a_new_worker_loads_the_snapshot_and_the_log(site):
+def test_a_new_worker_loads_the_saved_filter_and_the_log(site):
     site.guard(User.id).close()
     site.outside("DELETE FROM users WHERE id = 5")
     site.add_users(50, 51)
@@ -82,13 +80,15 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize("kind", ["sqlite", "psycopg"])
-def test_a_bad_snapshot_is_rebuilt(open_site, kind, damage):
+def test_a_bad_saved_filter_is_rebuilt(open_site, kind, damage):
     site = open_site(kind)
     site.guard(User.id).close()
-    data = DAMAGE[damage](stored_snapshot(site))
+    table, column = saved_filter_place(site)
+    data = DAMAGE[damage](bytes(site.outside(f"SELECT {column} FROM {table}")[0][0]))
     with site.connect() as connection:
-        mark = "%s" if site.is_postgres else "?"
-        connection.execute(f"UPDATE {registry(site)} SET snapshot = {mark}", [data])
+        connection.execute(
+            f"UPDATE {table} SET {column} = {'%s' if site.is_postgres else '?'}", [data]
+        )
     assert not loads_without_a_scan(site)
     worker, guard = site.worker(User.id)
     assert worker.finds(1)
@@ -101,7 +101,7 @@ def test_verify_finds_keys_that_went_round_the_log_and_stops_the_filter(site):
     guard = site.guard(User.id, background=False)
     site.add_users(50, 52)
     if site.is_postgres:
-        site.outside("DELETE FROM bloomguard.log")
+        site.outside(f"DELETE FROM {site.ours('log')}")
     else:
         ((log,),) = site.outside("SELECT name FROM sqlite_master WHERE name GLOB '*_log'")
         site.outside(f"UPDATE {log} SET key = NULL")
@@ -226,7 +226,8 @@ def test_a_writer_killed_while_it_waits_out_a_window(pg):
     script = (
         "import psycopg, sys; psycopg.connect(sys.argv[1], autocommit=True).execute(sys.argv[2])"
     )
-    sql = "SELECT bloomguard.open_window(1000000); INSERT INTO users VALUES (50, 'u50@example.com')"
+    sql = f"SELECT {pg.ours('open')}(1000000); COMMIT; "
+    sql += "INSERT INTO users VALUES (50, 'u50@example.com')"
     with subprocess.Popen([sys.executable, "-c", script, pg.dsn, sql]) as writer:
         eventually(lambda: pg.outside("SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep'"))
         writer.send_signal(signal.SIGKILL)

@@ -30,6 +30,9 @@ class PostgresBinding(Binding):
             return min(sent, column_kind)
         return column_kind if sent == column_kind else ""
 
+    def rowcount(self, rows: int) -> int:
+        return rows
+
     def _kind_of(self, declared: types.TypeEngine[Any], stored: types.TypeEngine[Any]) -> str:
         if isinstance(stored, types.Integer) and not isinstance(stored, types.BigInteger):
             return "int16" if isinstance(stored, types.SmallInteger) else "int32"

@@ -12,10 +12,17 @@ from sqlalchemy import URL, Connection, Engine, text
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard.sql._backends.base import Backend, InstallOptions, Migration, Report, check_version
+from bloomguard.sql._backends.base import (
+    Backend,
+    InstallOptions,
+    Migration,
+    Report,
+    Saving,
+    check_version,
+)
 from bloomguard.sql._backends.binding import Binding
 from bloomguard.sql._backends.key_spec import KeySpec, quote
-from bloomguard.sql._backends.poll_thread import ThreadPolls
+from bloomguard.sql._backends.loop_polls import LoopPolls
 from bloomguard.sql._backends.polling import Polls
 from bloomguard.sql._backends.signals import INSTALL_AGAIN, LogBroken, NotInstalled
 from bloomguard.sql._backends.sqlite import schema
@@ -23,6 +30,7 @@ from bloomguard.sql._backends.sqlite.connections import (
     BorrowedConnections,
     FileConnections,
     must_borrow,
+    path_in,
 )
 from bloomguard.sql._backends.sqlite.files import OpenFiles, identity
 from bloomguard.sql._backends.sqlite.poll import (
@@ -32,8 +40,8 @@ from bloomguard.sql._backends.sqlite.poll import (
     LogPosition,
     read_log,
 )
+from bloomguard.sql._backends.sqlite.raw import RawConnection
 from bloomguard.sql._backends.sqlite.scan import scan
-from bloomguard.sql._backends.sqlite.schema import RawConnection
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter, empty_filter, parse_saved
 
 
@@ -48,15 +56,15 @@ class SQLiteBackend(Backend):
         self.binding = Binding(engine.dialect)
         if must_borrow(engine):
             self.connections = BorrowedConnections(engine)
-            self.polls = BorrowedPolls(self.connections, BorrowedPoller)
+            self.polls = BorrowedPolls.shared(self, self.connections, BorrowedPoller)
         else:
             self.connections = FileConnections(engine)
-            polls = ThreadPolls if engine.dialect.is_async else Polls
-            self.polls = polls(self.connections, lambda c: FilePoller(self._raw(c)))
+            polls = LoopPolls if engine.dialect.is_async else Polls
+            self.polls = polls.shared(self, self.connections, FilePoller)
 
     @classmethod
     def usable_url(cls, url: URL) -> URL:
-        path = (url.database or ":memory:").removeprefix("file:" if url.query.get("uri") else "")
+        path = path_in(url)
         if not os.path.isfile(path):
             raise BloomguardError(f"there is no SQLite database at {path}")
         return url.set(drivername="sqlite")
@@ -84,7 +92,7 @@ class SQLiteBackend(Backend):
     def install(
         self, connection: Connection, specs: list[KeySpec], options: InstallOptions
     ) -> None:
-        db = self._raw(connection)
+        db = RawConnection(connection)
         with db.transaction():
             if not self._needing_triggers(db, specs):
                 return
@@ -95,7 +103,7 @@ class SQLiteBackend(Backend):
                 db.rows(schema.REGISTER, schema.registry_row(spec))
 
     def uninstall(self, connection: Connection, specs: list[KeySpec]) -> None:
-        db = self._raw(connection)
+        db = RawConnection(connection)
         with self._own_ddl(db):
             db.rows(schema.CREATE_REGISTRY)
             for spec in specs:
@@ -105,14 +113,15 @@ class SQLiteBackend(Backend):
             schema.drop_registry_if_empty(db)
 
     def installed(self, connection: Connection) -> list[KeySpec]:
-        db = self._raw(connection)
-        if not db.has_table("bloomguard_filters"):
-            return []
-        rows = db.rows("SELECT table_name, column_names FROM bloomguard_filters ORDER BY 1, 2")
-        return [KeySpec(None, row[0], tuple(json.loads(row[1]))) for row in rows]
+        db = RawConnection(connection)
+        sql = "SELECT table_name, column_names FROM bloomguard_filters"
+        rows = db.rows(sql) if db.has_table("bloomguard_filters") else []
+        registered = (KeySpec(None, row[0], tuple(json.loads(row[1]))) for row in rows)
+        by_tag = {schema.tag_of(s): s for s in (*schema.keys_with_triggers(db), *registered)}
+        return sorted(by_tag.values(), key=lambda spec: spec.name)
 
     def load(self, connection: Connection, spec: KeySpec) -> SyncedFilter | None:
-        db = self._raw(connection)
+        db = RawConnection(connection)
         with db.transaction():
             kinds, now = self._inspect(db, spec)
             ((cookie, row, nonce, keys, digest, data),) = db.rows(
@@ -139,16 +148,16 @@ class SQLiteBackend(Backend):
         policy: SizingPolicy,
         report: Report,
         *,
-        save: bool,
+        saving: Saving,
     ) -> SyncedFilter:
-        db = self._raw(connection)
+        db = RawConnection(connection)
         own_changes = db.driver.total_changes
         with db.transaction():
             kinds, position = self._inspect(db, spec)
         total = db.value(f"SELECT count(*) FROM main.{quote(spec.table)}")
         synced = SyncedFilter(spec, empty_filter(policy, spec, total), kinds, position)
         scanned = 0
-        for keys in scan(connection, spec):
+        for keys in self.scan(connection, synced):
             synced.bloom.update(keys)
             scanned += len(keys)
             report(scanned, total)
@@ -156,8 +165,8 @@ class SQLiteBackend(Backend):
         synced.keys += scanned
         if db.driver.total_changes != own_changes:  # it may have seen deletes that roll back
             raise LogBroken("the shared connection wrote during the scan")
-        if save:
-            with db.transaction("IMMEDIATE"):
+        if saving is not Saving.NOT_SAVED:
+            with self._writing(db):
                 read_log(db, synced, committed=True)
                 db.rows(schema.mark_log(spec))
                 read_log(db, synced, committed=True)
@@ -166,27 +175,27 @@ class SQLiteBackend(Backend):
         return synced
 
     def catch_up(self, connection: Connection, synced: SyncedFilter) -> None:
-        db = self._raw(connection)
+        db = RawConnection(connection)
         if identity(db.path()) != synced.position.file:
             raise LogBroken("the database file was replaced")
         read_log(db, synced)
 
     def scan(self, connection: Connection, synced: SyncedFilter) -> Iterator[Keys]:
-        self._raw(connection)
-        return scan(connection, synced.spec)
+        is_own = isinstance(self.connections, FileConnections)
+        return scan(RawConnection(connection), synced.spec, on_own_connection=is_own)
 
     def save(self, connection: Connection, synced: SyncedFilter) -> None:
-        db = self._raw(connection)
+        db = RawConnection(connection)
         db.rows("PRAGMA busy_timeout = 200")
-        with db.transaction("IMMEDIATE"):
+        with self._writing(db):
             read_log(db, synced, committed=True)
             _save(db, synced)
 
     def compact(
         self, connection: Connection, specs: list[KeySpec], rebuild: Callable[[], None]
     ) -> None:
-        db = self._raw(connection)
-        with db.transaction("IMMEDIATE"):  # first, so that the logs' space is reclaimed too
+        db = RawConnection(connection)
+        with self._writing(db):  # first, so that the logs' space is reclaimed too
             for spec in specs:
                 self._inspect(db, spec)
                 log = schema.log_of(spec)
@@ -212,26 +221,27 @@ class SQLiteBackend(Backend):
     def isolation_doubt(self, options: Any) -> str | None:
         return None
 
-    def _raw(self, connection: Connection) -> RawConnection:
-        db = RawConnection(connection)
-        if isinstance(self.connections, FileConnections):
-            if db.value("PRAGMA locking_mode") == "exclusive":
-                raise InstallError(
-                    "under locking_mode = EXCLUSIVE the guard's own connection would lock the "
-                    "application out: use poolclass=StaticPool, so that the guard shares its one"
-                )
-            self.connections.path = db.path()
-            self._files.note(identity(self.connections.path))
-            if getattr(db.driver, "autocommit", None) is False:  # Python 3.12's always-open mode
-                db.driver.autocommit = True
-        return db
+    @contextlib.contextmanager
+    def _writing(self, db: RawConnection) -> Iterator[None]:
+        try:
+            with db.transaction("IMMEDIATE"):
+                yield
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_READONLY:
+                raise
+            raise InstallError(
+                f"the database is read-only ({error}): use a connection that may write"
+            ) from None
 
     def _inspect(self, db: RawConnection, spec: KeySpec) -> tuple[tuple[str, ...], LogPosition]:
         """Check the table and its triggers. Returns the kinds, and a position at the log's end."""
-        if not self._is_registered(db, spec):
+        is_registered = self._is_registered(db, spec)
+        if not (is_registered or db.has_table(f"bloomguard_{schema.tag_of(spec)}_insert")):
             raise NotInstalled(spec)
         kinds = schema.judge(db, spec)
         problem = schema.trigger_problem(db, spec)
+        if not (problem or is_registered):
+            problem = "its row in bloomguard_filters is gone"
         log = schema.log_of(spec)
         last = () if problem else db.rows(f"SELECT id, nonce FROM {log} ORDER BY id DESC LIMIT 1")
         if not last:
@@ -243,7 +253,7 @@ class SQLiteBackend(Backend):
         sql = "SELECT version FROM bloomguard_filters WHERE tag = ?"
         rows = db.has_table("bloomguard_filters") and db.rows(sql, (schema.tag_of(spec),))
         if rows:
-            check_version(spec, rows[0][0])
+            check_version(spec, rows[0][0], newest=1)
         return bool(rows)
 
     def _needing_triggers(self, db: RawConnection, specs: list[KeySpec]) -> list[KeySpec]:
@@ -260,7 +270,7 @@ class SQLiteBackend(Backend):
     @contextlib.contextmanager
     def _own_ddl(self, db: RawConnection) -> Iterator[None]:
         """A transaction whose DDL leaves the other saved filters valid."""
-        with db.transaction("IMMEDIATE"):
+        with self._writing(db):
             before = db.value("PRAGMA schema_version")
             yield
             if db.has_table("bloomguard_filters"):

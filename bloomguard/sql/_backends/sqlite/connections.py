@@ -4,10 +4,20 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from typing import TypeVar
+from urllib.parse import unquote, urlsplit
 
-from sqlalchemy import Connection, Engine, NullPool, SingletonThreadPool, StaticPool, create_engine
+from sqlalchemy import (
+    URL,
+    Connection,
+    Engine,
+    SingletonThreadPool,
+    StaticPool,
+)
 
+from bloomguard._errors import InstallError
 from bloomguard.sql._backends.connections import Connections
+from bloomguard.sql._backends.sqlite.files import OpenFiles
+from bloomguard.sql._backends.sqlite.raw import RawConnection, bypass_aiosqlite
 from bloomguard.sql._engine.watch import OwnEngine
 from bloomguard.sql._sqlalchemy.connections import release_without_rollback
 from bloomguard.sql._sqlalchemy.greenlets import in_greenlet
@@ -26,19 +36,45 @@ def must_borrow(engine: Engine) -> bool:
     return in_memory or shared or url.query.get("cache") == "shared"
 
 
+def path_in(url: URL) -> str:
+    path = url.database or ":memory:"
+    is_uri = url.query.get("uri") and path.startswith("file:")
+    return unquote(urlsplit(path).path) if is_uri else path
+
+
 class FileConnections(Connections):
     def __init__(self, engine: Engine) -> None:
-        like = None
-        if engine.dialect.is_async:  # aiosqlite only adds a thread before the same sqlite3 module
-            url = engine.url.set(drivername="sqlite+pysqlite")
-            like = create_engine(url, poolclass=NullPool, connect_args={"check_same_thread": False})
-        super().__init__(engine, like)
-        self.path = ""  # once known
+        super().__init__(engine)
+        self._files = OpenFiles.of(engine)
 
-    def open(self) -> contextlib.AbstractContextManager[Connection]:  # type: ignore[override]
-        if self.path:
-            os.stat(self.path)  # connecting would create a file that someone has deleted
-        return super().open()
+    @contextlib.contextmanager
+    def open(self) -> Iterator[Connection]:
+        self._check_file_exists()
+        with super().open() as connection:
+            bypass_aiosqlite(connection)
+            db = RawConnection(connection)
+            if db.value("PRAGMA locking_mode") == "exclusive":
+                raise InstallError(
+                    "under locking_mode = EXCLUSIVE the guard's own connection would lock the "
+                    "application out: use poolclass=StaticPool, so that the guard shares its one"
+                )
+            if getattr(db.driver, "autocommit", None) is False:  # Python 3.12's always-open mode
+                db.driver.autocommit = True
+            yield connection
+
+    async def _connect_as_the_application(self) -> None:
+        with contextlib.suppress(InstallError, OSError):
+            self._check_file_exists()
+            await super()._connect_as_the_application()
+
+    def _check_file_exists(self) -> None:
+        """Connecting would create it."""
+        if self._files.path:
+            os.stat(self._files.path)
+        elif self.engine.dialect.server_version_info is None:
+            path = path_in(self.engine.url)
+            if not os.path.exists(path):
+                raise InstallError(f"there is no SQLite database at {path}")
 
 
 class BorrowedConnections(Connections):
@@ -60,7 +96,7 @@ class BorrowedConnections(Connections):
     @contextlib.contextmanager
     def open(self) -> Iterator[Connection]:
         """A session may be in a transaction on this very connection: leave that alone."""
-        engine = self._engine
+        engine = self.engine
         pooled = engine.raw_connection()
         try:
             yield Connection(OwnEngine(engine.pool, engine.dialect, engine.url), pooled)

@@ -3,12 +3,12 @@
 import contextlib
 import os
 import sys
-import weakref
 from typing import Any
 
 from sqlalchemy import Connection, Engine, event
 
-from bloomguard.sql._engine.watch import EngineWatch
+from bloomguard.sql._engine.shared import for_engine
+from bloomguard.sql._engine.watch import Difference, EngineWatch
 from bloomguard.sql._sqlalchemy.connections import pooled
 
 _INFO_KEY = "bloomguard_file"
@@ -27,6 +27,8 @@ class OpenFiles:
 
     def __init__(self, engine: Engine) -> None:
         self._watch = EngineWatch.of(engine)
+        self.path = ""  # of the database, once a connection has shown it
+        self._difference = Difference()
         self._seen: set[tuple[int, ...]] = set()
         event.listen(engine, "connect", self._on_connect)
         if sys.version_info >= (3, 12):  # where autocommit=False keeps a transaction open
@@ -35,20 +37,18 @@ class OpenFiles:
 
     @staticmethod
     def of(engine: Engine) -> "OpenFiles":
-        if engine.dialect not in _by_dialect:
-            _by_dialect[engine.dialect] = OpenFiles(engine)
-        return _by_dialect[engine.dialect]
+        return for_engine(engine, "files", lambda: OpenFiles(engine))
 
-    def note(self, file: tuple[int, ...]) -> None:
+    def _note(self, file: tuple[int, ...]) -> None:
         self._seen.add(file)
         if len(self._seen) > 1:
-            self._watch.connections_differ = True
+            self._watch.differences.add(self._difference)
 
     def may_have_open(self, connection: Connection, file: tuple[int, ...]) -> bool:
         return len(self._seen) < 2 or pooled(connection).info.get(_INFO_KEY) == file
 
     def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
-        self._watch.driver_begins = entry.driver_connection.in_transaction
+        self._watch.driver_begins = getattr(entry.driver_connection, "in_transaction", True)
 
     def _on_connect(self, driver_connection: Any, entry: Any) -> None:
         with (
@@ -56,8 +56,6 @@ class OpenFiles:
             contextlib.closing(driver_connection.cursor()) as cursor,
         ):
             cursor.execute("PRAGMA database_list")
-            entry.info[_INFO_KEY] = identity(cursor.fetchall()[0][2])
-            self.note(entry.info[_INFO_KEY])
-
-
-_by_dialect: weakref.WeakKeyDictionary[Any, OpenFiles] = weakref.WeakKeyDictionary()
+            self.path = cursor.fetchall()[0][2]
+            entry.info[_INFO_KEY] = identity(self.path)
+            self._note(entry.info[_INFO_KEY])

@@ -17,10 +17,10 @@ from sqlalchemy import Connection
 from bloomguard.sql._backends.base import CHUNK, POLL_LIMIT
 from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.polling import Poll, Poller, Polls
-from bloomguard.sql._backends.signals import Busy, LogBroken, LogTooLong, Reconnect
+from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, Reconnect
 from bloomguard.sql._backends.sqlite import schema
 from bloomguard.sql._backends.sqlite.files import identity
-from bloomguard.sql._backends.sqlite.schema import RawConnection
+from bloomguard.sql._backends.sqlite.raw import RawConnection
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 
 
@@ -61,7 +61,7 @@ def read_log(
         if len(rows) < step:
             return
         if limit:
-            raise LogTooLong
+            raise CatchUpNeeded
 
 
 def _only_our_ddl(db: RawConnection, spec: KeySpec, since: int, now: int) -> bool:
@@ -85,7 +85,7 @@ class BorrowedPoller(Poller):
 class BorrowedPolls(Polls):
     need_callers_connection = True
 
-    def run(self, subject: object, poll: Poll, callers: Connection | None) -> str | None:
+    def run(self, poll: Poll, callers: Connection | None = None) -> str | None:
         if callers is not None:
             return poll(self._make(callers))
         with self._connections.open() as connection:
@@ -93,18 +93,19 @@ class BorrowedPolls(Polls):
 
 
 class FilePoller(Poller):
-    def __init__(self, db: RawConnection) -> None:
-        self._db = db
+    def __init__(self, connection: Connection) -> None:
+        self._db = db = RawConnection(connection)
         self._path = os.fsencode(db.path())
         db.rows("PRAGMA busy_timeout = 0")
-        self._ask = db.driver.cursor().execute
+        self._cursor = db.new_cursor()
         self._file = identity(self._path)
         self._last: tuple[int, ...] = ()  # the data version, then the file's status
         self._read_since: set[LogPosition] = set()  # positions known to be at their log's end
 
     def poll(self, synced: SyncedFilter, window: float) -> float:
         try:
-            version = self._ask("PRAGMA data_version").fetchall()[0][0]
+            self._cursor.execute("PRAGMA data_version")
+            version = self._cursor.fetchall()[0][0]
             status = os.stat(self._path)
             now = (version, status.st_ctime_ns, status.st_ino, status.st_dev)
             if now != self._last:

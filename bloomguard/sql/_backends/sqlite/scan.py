@@ -1,15 +1,14 @@
 """Reads a SQLite table's keys without holding up its writers."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from sqlalchemy import Connection
-
 from bloomguard.sql._backends.base import CHUNK
 from bloomguard.sql._backends.key_spec import KeySpec, quote
-from bloomguard.sql._backends.sqlite.schema import RawConnection, key_sql
+from bloomguard.sql._backends.sqlite.raw import RawConnection
+from bloomguard.sql._backends.sqlite.schema import key_sql
 from bloomguard.sql._backends.synced_filter import Keys
-from bloomguard.sql._sqlalchemy.connections import pooled
 
 _INDEXED_COLUMNS = """
     SELECT lower(first.name) FROM pragma_index_list(?1) i, pragma_index_xinfo(i.name) first
@@ -21,13 +20,12 @@ _INDEXED_COLUMNS = """
 _BOUND = "(CASE WHEN ? THEN CAST(? AS TEXT) ELSE ? END)"
 
 
-def scan(connection: Connection, spec: KeySpec) -> Iterator[Keys]:
-    db = RawConnection(connection)
+def scan(db: RawConnection, spec: KeySpec, *, on_own_connection: bool) -> Iterator[Keys]:
     indexed = {row[0] for row in db.rows(_INDEXED_COLUMNS, (spec.table,))}
     for column in spec.columns:
         if column.lower() in indexed:
             return _in_key_order(db, spec, quote(column))
-    return _in_one_snapshot(connection, spec)
+    return _in_one_statement(db, spec, may_copy=on_own_connection)
 
 
 def _in_key_order(db: RawConnection, spec: KeySpec, column: str) -> Iterator[Keys]:
@@ -54,12 +52,20 @@ def _in_key_order(db: RawConnection, spec: KeySpec, column: str) -> Iterator[Key
         above, start = f"{column} > {_BOUND}", end
 
 
-def _in_one_snapshot(connection: Connection, spec: KeySpec) -> Iterator[Keys]:
-    """Without an index, a scan locks the table no longer than one unguarded lookup does."""
-    cursor = pooled(connection).cursor()
-    try:
-        cursor.execute(f"SELECT {key_sql(spec, 't')} FROM main.{quote(spec.table)} t")
+def _in_one_statement(db: RawConnection, spec: KeySpec, *, may_copy: bool) -> Iterator[Keys]:
+    """For a key without an index, of which each unguarded lookup reads the whole table too."""
+    sql = f"SELECT {key_sql(spec, 't')} FROM main.{quote(spec.table)} t"
+    with contextlib.ExitStack() as cleanup:
+        if (
+            may_copy
+            and db.value("PRAGMA journal_mode") != "wal"
+            and not db.value("PRAGMA query_only")
+        ):
+            # Writers wait for the statement, and SQLite copies keys far faster than we take them.
+            db.rows(f"CREATE TEMP TABLE bloomguard_scan AS {sql}")
+            cleanup.callback(db.rows, "DROP TABLE temp.bloomguard_scan")
+            sql = "SELECT * FROM temp.bloomguard_scan"
+        cursor = cleanup.enter_context(contextlib.closing(db.new_cursor()))
+        cursor.execute(sql)
         while rows := cursor.fetchmany(CHUNK):
             yield [row[0] for row in rows if row[0] is not None]
-    finally:
-        cursor.close()

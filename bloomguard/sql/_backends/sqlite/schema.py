@@ -3,18 +3,14 @@
 Databases store this text, and it is compared with theirs: changing it needs a new version.
 """
 
-import contextlib
 import hashlib
 import json
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Connection
-
-from bloomguard._errors import BloomguardError
 from bloomguard.sql._backends.key_spec import KeySpec, quote
-from bloomguard.sql._sqlalchemy.connections import pooled
+from bloomguard.sql._backends.sqlite.raw import RawConnection
 
 LOG_ROWS_KEPT = 100_000
 OUR_TABLES = re.compile(r"bloomguard_(filters|[0-9a-f]{12}_log)")
@@ -48,45 +44,9 @@ _CASCADES = """WITH RECURSIVE
         SELECT child FROM links WHERE parent = lower(?)
         UNION SELECT child FROM links, reached WHERE parent = name)
 SELECT name FROM reached"""
+_LOGGED_COLUMN = re.compile(r'CASE typeof\(new\."((?:[^"]|"")*)"\)')
 _KEEPS_ROW = re.compile(r"\braise\b[\s(]*(/\*.*?\*/\s*)?(ignore|fail)\b", re.I | re.DOTALL)
 _AFTER_WRITE = re.compile(r"\bafter\b(?!\s+delete\b)", re.I)
-
-
-class RawConnection:
-    """The driver's connection, with transactions left to the caller."""
-
-    def __init__(self, connection: Connection) -> None:
-        self.driver: Any = pooled(connection).driver_connection
-        self._cursor = pooled(connection).cursor()
-
-    def rows(self, sql: str, parameters: Any = ()) -> Sequence[Any]:
-        self._cursor.execute(sql, parameters)
-        return self._cursor.fetchall()
-
-    def value(self, sql: str, parameters: Any = ()) -> Any:
-        rows = self.rows(sql, parameters)
-        return rows[0][0] if rows else None
-
-    def path(self) -> str:
-        """Empty for a database in memory."""
-        return str(self.rows("PRAGMA database_list")[0][2])
-
-    def has_table(self, name: str) -> bool:
-        return bool(self.rows("SELECT 1 FROM main.sqlite_master WHERE name = ?", (name,)))
-
-    @contextlib.contextmanager
-    def transaction(self, mode: str = "DEFERRED") -> Iterator[None]:
-        if self.driver.in_transaction:
-            raise BloomguardError(
-                "the shared connection is in a transaction: end it, and do not use autocommit=False"
-            )
-        self.rows(f"BEGIN {mode}")
-        try:
-            yield
-            self.rows("COMMIT")
-        finally:
-            if self.driver.in_transaction:
-                self.rows("ROLLBACK")
 
 
 def tag_of(spec: KeySpec) -> str:
@@ -152,8 +112,20 @@ def drop_registry_if_empty(db: RawConnection) -> None:
         db.rows("DROP TABLE bloomguard_filters")
 
 
+def keys_with_triggers(db: RawConnection) -> Iterator[KeySpec]:
+    """Read from the triggers themselves, which outlive our tables if someone drops those."""
+    for name, table, sql in _triggers_oldest_first(db):
+        if name.startswith("bloomguard_") and name.endswith("_insert"):
+            columns = (found.replace('""', '"') for found in _LOGGED_COLUMN.findall(sql))
+            spec = KeySpec(None, table, tuple(columns))
+            if name in triggers(spec):
+                yield spec
+
+
 def trigger_problem(db: RawConnection, spec: KeySpec) -> str | None:
     """Why a write might not be logged, if installing again mends it."""
+    if not db.has_table(log_of(spec)) and db.has_table(f"bloomguard_{tag_of(spec)}_insert"):
+        return f"its triggers' table {log_of(spec)} is gone, so writes to {spec.table} fail"
     expected = triggers(spec)
     for name, table, sql in _triggers_oldest_first(db):
         if name in expected:

@@ -17,7 +17,12 @@ from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._lookups.statements.analysis import Equality, NotUnderstood, analyse
 from bloomguard.sql._lookups.statements.values import SEPARATOR, Encoder, key_encoder, value_checker
 from bloomguard.sql._sqlalchemy.compiling import Rendered
-from bloomguard.sql._sqlalchemy.statements import cache_key, shape_of, simple_key
+from bloomguard.sql._sqlalchemy.statements import (
+    cache_key,
+    calls_the_application,
+    shape_of,
+    simple_key,
+)
 
 _SHAPES_KEPT = 2000
 _MOST_KEYS = 30_000  # near where drivers start to reject a statement
@@ -99,7 +104,7 @@ class Plan:
     lookups: list[Lookup]
     rendered: Rendered
     rows_if_absent: tuple[tuple[Any, ...], ...]
-    make_result: Callable[[tuple[Any, ...]], Result[Any]]
+    make_result: Callable[[], Result[Any]]
     checks: dict[str, Callable[[Any], bool]]
 
     def accepts(self, values: Mapping[str, Any], lookup: Lookup) -> bool:
@@ -173,6 +178,8 @@ class Planner:
         analysis = analyse(statement, rendered)
         types_by_name: dict[str, TypeEngine[Any]] = {}
         for bind, name in rendered.binds.items():
+            if calls_the_application(bind):  # which would then be called twice
+                raise NotUnderstood("value", f"parameter {name} gets its value from a function")
             if repr(types_by_name.setdefault(name, bind.type)) != repr(bind.type):
                 raise NotUnderstood("unknown_sql", f"parameter {name} has two types")
 
@@ -189,7 +196,9 @@ class Planner:
             name: _is_count if bind in limits else self._checker(bind.type, many=bind.expanding)
             for bind, name in rendered.binds.items()
         }
-        return Plan(lookups, rendered, analysis.rows_if_absent, rendered.result_maker(), checks)
+        rows = analysis.rows_if_absent
+        make_result = rendered.result_maker(rows, self._binding.rowcount(len(rows)))
+        return Plan(lookups, rendered, rows, make_result, checks)
 
     def _checker(self, bound_as: TypeEngine[Any], *, many: bool) -> Callable[[Any], bool]:
         check = value_checker(bound_as, self._binding)

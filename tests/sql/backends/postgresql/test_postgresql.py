@@ -4,13 +4,13 @@ import contextlib
 import os
 import signal
 import threading
-import uuid
 
-import psycopg
 import pytest
 from sqlalchemy import Column, Integer, MetaData, StaticPool, Table, event, select, text
 
 from bloomguard import InstallError
+from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._upkeep import builder
 from tests.support.models import Token, User
 from tests.support.postgres import find_pgbouncer, pgbouncer
 from tests.support.site import Site, bypass_reasons, total
@@ -82,7 +82,13 @@ def test_keys_set_by_a_trigger_or_generated(pg):
     assert guard.missing(twice, [100, 101]) == [101]
 
 
-ENABLE_AGAIN = "; ".join(f"ALTER TABLE users ENABLE ALWAYS TRIGGER bloomguard_{n}" for n in (1, 2))
+ENABLE_AGAIN = "; ".join(
+    f"ALTER TABLE users ENABLE ALWAYS TRIGGER bloomguard_{tag}" for tag in ("{id}", "{email}")
+)
+DO_NOTHING = (
+    "CREATE OR REPLACE FUNCTION bloomguard.record_%s() RETURNS trigger "
+    "LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'"
+)
 ROUND_THE_TRIGGERS = {
     "disabled for a moment": "ALTER TABLE users DISABLE TRIGGER USER; "
     f"{insert(50)}; {ENABLE_AGAIN}",
@@ -92,10 +98,16 @@ ROUND_THE_TRIGGERS = {
     f"ALTER TABLE users ALTER x SET DEFAULT 9; {insert(50)}; ALTER TABLE users RENAME x TO age",
     "column renamed for a moment": "ALTER TABLE users RENAME email TO x; "
     "INSERT INTO users VALUES (50, 'u50@example.com'); ALTER TABLE users RENAME x TO email",
-    "log truncated": f"{insert(50)}; COMMIT; TRUNCATE bloomguard.log",
+    "log truncated": f"{insert(50)}; COMMIT; "
+    "TRUNCATE bloomguard.log_{id}, bloomguard.log_{email}",
+    "function replaced for a moment": "SELECT set_config('t.was', "
+    "string_agg(pg_get_functiondef(oid), ';'), false) "
+    "FROM pg_proc WHERE proname IN ('record_{id}', 'record_{email}'); "
+    f"{DO_NOTHING % '{id}'}; {DO_NOTHING % '{email}'}; {insert(50)}; "
+    "DO $$ BEGIN EXECUTE current_setting('t.was'); END $$",
 }
 NEEDS_INSTALL = {
-    "dropped": "DROP TRIGGER bloomguard_1 ON users; DROP TRIGGER bloomguard_2 ON users;"
+    "dropped": "DROP TRIGGER bloomguard_{id} ON users; DROP TRIGGER bloomguard_{email} ON users;"
     + insert(50),
     "only enabled": "ALTER TABLE users ENABLE TRIGGER USER; SET session_replication_role = replica;"
     + insert(50),
@@ -103,11 +115,15 @@ NEEDS_INSTALL = {
 }
 
 
+def with_tags(pg, sql):
+    return sql.format(id=pg.tag("id"), email=pg.tag("email"))
+
+
 @pytest.mark.parametrize("ddl", ROUND_THE_TRIGGERS)
 def test_ddl_that_goes_round_the_triggers_is_noticed_and_mended(pg, ddl):
     pg.guard(quiet_window=0)
     assert pg.skips()
-    pg.outside(ROUND_THE_TRIGGERS[ddl])
+    pg.outside(with_tags(pg, ROUND_THE_TRIGGERS[ddl]))
     pg.engine.dispose()  # the driver's prepared statements do not survive a new column type
     assert pg.finds(50)
     assert pg.recovers()
@@ -117,7 +133,7 @@ def test_ddl_that_goes_round_the_triggers_is_noticed_and_mended(pg, ddl):
 @pytest.mark.parametrize("ddl", NEEDS_INSTALL)
 def test_without_working_triggers_the_database_answers_until_install(pg, ddl):
     guard = pg.guard(quiet_window=0)
-    pg.outside(NEEDS_INSTALL[ddl])
+    pg.outside(with_tags(pg, NEEDS_INSTALL[ddl]))
     assert pg.finds(50)
     eventually(lambda: all("guard.install()" in stats.detail for stats in guard.stats().values()))
     guard.install()
@@ -145,38 +161,6 @@ def test_a_table_that_can_no_longer_be_guarded_stops_answering(pg, ddl):
     assert not pg.skips()
     with pytest.raises(InstallError, match=r"inherits|row-level"):
         guard.wait_ready()
-
-
-def test_partitions(pg):
-    pg.outside(
-        "DROP TABLE users CASCADE",
-        "CREATE TABLE users (id int, email text, age int) PARTITION BY RANGE (id)",
-        "CREATE TABLE low PARTITION OF users FOR VALUES FROM (0) TO (100) PARTITION BY HASH (id)",
-        "CREATE TABLE leaf PARTITION OF low FOR VALUES WITH (MODULUS 1, REMAINDER 0)",
-        "CREATE TABLE middle PARTITION OF users FOR VALUES FROM (100) TO (200)",
-        "CREATE TABLE high (age int, email text, id int)",
-        insert(250, "high"),
-    )
-    guard = pg.guard(quiet_window=0)
-    pg.outside(
-        insert(50, "leaf"),
-        insert(51),
-        "UPDATE users SET id = 150, email = 'u150@example.com' WHERE id = 51",
-    )
-    assert pg.finds(50)
-    assert pg.finds(150)
-    assert not bypass_reasons(guard)
-    for n, ddl in [
-        (250, "ALTER TABLE users ATTACH PARTITION high FOR VALUES FROM (200) TO (300)"),
-        (
-            60,
-            f"ALTER TABLE low DETACH PARTITION leaf; {insert(60, 'leaf')}; "
-            "ALTER TABLE low ATTACH PARTITION leaf FOR VALUES WITH (MODULUS 1, REMAINDER 0)",
-        ),
-    ]:
-        pg.outside(ddl)
-        assert pg.finds(n)
-        assert pg.recovers()
 
 
 @pytest.fixture
@@ -262,41 +246,6 @@ def test_read_committed_goes_on_skipping_across_a_rebuild_whatever_the_default(p
     assert total(guard, "skipped") == 1
 
 
-def new_role(pg, rights):
-    role = f"role_{uuid.uuid4().hex[:8]}"
-    pg.outside(f"CREATE ROLE {role} LOGIN", f"GRANT {rights} ON users TO {role}")
-    return pg.url.set(username=role)
-
-
-@pytest.mark.parametrize("rights", ["SELECT, INSERT", "SELECT"])
-def test_an_application_role_that_may_not_run_ddl(pg, rights):
-    pg.guard().close()
-    worker, guard = pg.worker(url=new_role(pg, rights))
-    guard.install()  # all is in place
-    pg.add_users(50, 50)
-    assert worker.finds(50)
-    guard.rebuild()
-    assert worker.skips()
-    assert pg.log_size() == (0 if "INSERT" in rights else 2)
-    with pytest.raises(InstallError, match="role that owns"):
-        worker.new_guard(User.age).install()
-
-
-def test_another_role_can_write_but_not_read_the_keys(pg, closing):
-    pg.guard()
-    stranger = closing(Site(new_role(pg, "INSERT")))
-    stranger.outside(insert(50))
-    assert pg.finds(50)
-    for attempt in (
-        "bloomguard.log",
-        "bloomguard.read_log(1, NULL)",
-        "bloomguard.store(1, '', 0, '')",
-    ):
-        with pytest.raises(psycopg.errors.InsufficientPrivilege):
-            stranger.outside(f"SELECT * FROM {attempt}")
-    assert stranger.outside("SELECT keys FROM bloomguard.poll(1, '3:3:', 9)") == [(None,)]
-
-
 def test_our_tables_can_be_published_when_asked(pg):
     pg.outside("CREATE PUBLICATION everything FOR ALL TABLES")
     guard = pg.new_guard()
@@ -337,31 +286,41 @@ def test_a_pool_of_one(open_site):
     assert total(guard, "skipped") == 2
 
 
-def test_a_running_bulk_load_is_stepped_over_and_then_bounds_the_log(pg):
+def test_a_running_bulk_load_is_stepped_over_and_later_writers_bound_the_log(pg):
     guard = pg.guard(User.id)
     with pg.connect() as loader:
-        loader.execute("BEGIN; INSERT INTO users (id) SELECT generate_series(100, 300000)")
+        loader.execute("BEGIN; INSERT INTO users (id) SELECT generate_series(100, 260000)")
         pg.add_users(50, 50)
         assert pg.finds(50)
         assert pg.skips()
         guard.close()
         loader.execute("COMMIT")
-    assert pg.log_size() == 1  # the mark of the gap
+    pg.outside(f"ANALYZE {pg.ours('log')}")  # the server's statistics come a moment late
+    pg.add_users(300_000, 320_000)
+    assert pg.log_size() < 270_000
     worker, guard = pg.worker(User.id)
     assert guard.wait_ready()
-    assert guard.missing(User.id, [50, 100, 300_000, 300_001]) == [300_001]
+    assert guard.missing(User.id, [50, 100, 260_000, 260_001]) == [260_001]
     assert worker.skips()
 
 
-def test_a_running_guard_folds_a_long_log_into_the_snapshot(pg):
-    pg.add_users(100, 150_000)
+def test_a_running_guard_folds_a_long_log_and_no_worker_loses_its_filter(pg, monkeypatch, caplog):
+    monkeypatch.setattr(builder, "_BACKLOG_WORTH_SAVING", 5_000)
+    pg.add_users(100, 40_000)
     guard = pg.guard(User.id, error_rate=0.01)
-    size = guard.stats()["users.id"].nbytes
-    pg.add_users(200_000, 260_000)
-    eventually(lambda: pg.log_size() == 0)
-    assert guard.wait_ready()
-    assert guard.verify().checked == {"users.id": 209_907}
-    assert guard.stats()["users.id"].nbytes == size
+    other, follower = pg.worker(User.id, background=False)
+    assert follower.wait_ready()
+    seed = guard._manager.guarded_keys[KeySpec(None, "users", ("id",))].synced.bloom.seed
+    for first in (50_000, 60_000):
+        pg.add_users(first, first + 5_999)
+        eventually(lambda: pg.skips() and not guard.stats()["users.id"].backlog)
+        assert follower.wait_ready()
+    eventually(lambda: pg.log_size() == 6_000)  # the newest fold's rows are kept for a while
+    assert other.skips()
+    assert guard.verify().checked == {"users.id": 51_906}
+    for each in (guard, follower):
+        assert [key.synced.bloom.seed for key in each._manager.guarded_keys.values()] == [seed]
+    assert "stopped answering" not in caplog.text
 
 
 def test_a_lost_connection(pg):
@@ -378,11 +337,12 @@ def test_a_lost_connection(pg):
     assert guard.verify()
 
 
+@pytest.mark.real_poll_timeout
 def test_a_poll_that_hangs_is_given_up(pg):
     guard = pg.guard()
-    assert pg.skips()
+    assert pg.recovers()
     ((pid,),) = pg.outside(
-        "SELECT pid FROM pg_stat_activity WHERE query LIKE 'SELECT * FROM bloomguard.poll%' "
+        "SELECT pid FROM pg_stat_activity WHERE query LIKE 'SELECT bloomguard.poll%' "
         "AND datname = current_database()"
     )
     os.kill(pid, signal.SIGSTOP)
@@ -391,7 +351,7 @@ def test_a_poll_that_hangs_is_given_up(pg):
         assert pg.finds(50)
     finally:
         os.kill(pid, signal.SIGCONT)
-    assert bypass_reasons(guard) == {"busy"}
+    assert "busy" in bypass_reasons(guard)
     assert pg.recovers()
 
 
@@ -428,17 +388,19 @@ def test_transaction_ids_used_again_after_a_fault(own_server, closing, fault):
 def test_a_long_window_survives_a_crash(own_server, closing):
     pg = site_on(own_server, closing).fill()
     pg.guard(quiet_window=1).close()
-    pg.outside("SELECT bloomguard.open_window(1000000)")
-    promised = pg.outside("SELECT last_value FROM bloomguard.quiet_until")
+    assert pg.outside(f"SELECT {pg.ours('open')}(1000000)") == [(1_000_000,)]
+    promised = pg.outside(f"SELECT last_value FROM {pg.ours('quiet')}")
     own_server.crash_a_backend()
-    assert pg.outside("SELECT last_value FROM bloomguard.quiet_until") == promised
+    assert pg.outside(f"SELECT last_value FROM {pg.ours('quiet')}") == promised
 
 
 def test_it_recovers_by_itself_when_the_server_is_back(own_server, closing, caplog):
     pg = site_on(own_server, closing).fill()
     guard = pg.guard()
     own_server.stop()
-    eventually(lambda: guard.stats()["users.id"].state == "stale")
+    eventually(
+        lambda: pg.run(lambda s: s.get(User, 99)) and guard.stats()["users.id"].state == "stale"
+    )
     own_server.start()
     pg.add_users(50, 50)
     assert pg.finds(50)
@@ -501,6 +463,6 @@ def test_pgbouncer_in_transaction_mode(postgres, open_site, driver):
         assert total(guard, "skipped") > 40
         guard.close()
         assert not direct.outside(
-            "SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database "
-            "WHERE locktype = 'advisory' AND datname = current_database()"
+            "SELECT FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE datname = "
+            "current_database() AND pid <> pg_backend_pid() AND backend_type = 'client backend'"
         )

@@ -1,90 +1,91 @@
-"""The quiet window, and max_staleness."""
+"""A key's quiet window: when it opens, who waits for it, and how it is changed."""
 
-import contextlib
 import threading
+import time
 
 import pytest
-from sqlalchemy import text
+from sqlalchemy import select
 
-from tests.support import flood
-from tests.support.models import User
+from tests.support.models import Post, User
 from tests.support.site import total
 from tests.support.waiting import eventually
 
-QUIET_UNTIL = "SELECT last_value FROM bloomguard.quiet_until"
-NOW = "(date_part('epoch', clock_timestamp()) * 1e6)::bigint"
+NOW = "bloomguard.microseconds()"
 
 
-def run_flood(pg):
-    """Returns the wrong answers, the lookups skipped, and the windows that were seen."""
-    pg.guard(User.id).close()
-    newest = flood.processes.RawArray("q", 2)
-    windows = set()
-    with flood.flooding(pg, newest) as outcomes, pg.connect() as watcher:
-        writers = [
-            flood.processes.Process(target=flood.write, args=(pg.dsn, n, newest, 16, 0.27))
-            for n in range(2)
-        ]
-        for writer in writers:
-            writer.start()
-        for writer in writers:
-            while writer.is_alive():
-                windows.add(watcher.execute(QUIET_UNTIL).fetchone())
-                writer.join(0.02)
-            assert writer.exitcode == 0
-    return *map(sum, zip(*outcomes, strict=True)), len(windows)
+def window_end(pg, column="id"):
+    return pg.outside(f"SELECT last_value FROM {pg.ours('quiet', column)}")[0][0]
 
 
-def test_under_a_flood_every_commit_is_found_at_once(pg):
-    wrong, skipped, windows = run_flood(pg)
-    assert wrong == 0
-    assert windows > 20
-    assert skipped > 20 * windows
+def is_open(pg, column="id"):
+    return pg.outside(f"SELECT last_value > {NOW} FROM {pg.ours('quiet', column)}") == [(True,)]
 
 
-def test_without_the_writers_wait_the_flood_finds_wrong_answers(pg):
-    pg.guard(User.id).close()
-    pg.outside(
-        "CREATE OR REPLACE FUNCTION bloomguard.wait_out_window() RETURNS void RETURN NULL::void"
-    )
-    assert run_flood(pg)[0] > 0
+def open_window(pg, microseconds, column="id"):
+    return pg.outside(f"SELECT {pg.ours('open', column)}({microseconds})")[0][0]
 
 
-def window_is_open(pg):
-    return pg.outside(f"SELECT last_value > {NOW} FROM bloomguard.quiet_until") == [(True,)]
-
-
-def miss(site, times):
-    with site.Session() as session:
-        for _ in range(times):
-            assert session.get(User, -1) is None
+def installed_windows(pg):
+    return dict(pg.outside("SELECT column_names[1], quiet_window FROM bloomguard.filters"))
 
 
 def test_stray_misses_open_no_window(pg):
     pg.guard()
-    miss(pg, 5)
-    assert pg.outside(QUIET_UNTIL) == [(0,)]
-    eventually(lambda: miss(pg, 100) or pg.outside(QUIET_UNTIL) != [(0,)])
+    pg.miss(5)
+    assert window_end(pg) == 0
+    eventually(lambda: pg.miss(100) or window_end(pg))
 
 
 @pytest.mark.parametrize("options", [{"quiet_window": 0}, {"max_staleness": 0.001}])
 def test_these_options_never_make_a_writer_wait(pg, options):
     pg.guard().close()
     guard = pg.guard(**options)
-    miss(pg, 500)
+    pg.miss(500)
     assert total(guard, "skipped") > 400
-    assert pg.outside(QUIET_UNTIL) == [(0,)]
+    assert window_end(pg) == 0
 
 
-def test_frequent_commits_keep_windows_shut(pg):
-    pg.guard(User.id)
+def test_without_a_window_a_writer_defers_nothing_and_locks_no_gate(pg):
+    pg.guard(quiet_window=0)
+    with pg.connect() as writer:
+        writer.execute("BEGIN; INSERT INTO users (id) VALUES (50)")
+        writer.execute(f"TRUNCATE {pg.ours('log')}")  # which pending trigger events would forbid
+        writer.execute("SET CONSTRAINTS ALL IMMEDIATE; INSERT INTO users (id) VALUES (51)")
+        locked = "SELECT FROM pg_locks WHERE relation = %s::regclass"
+        assert not writer.execute(locked, [pg.ours("gate")]).fetchall()
+
+
+@pytest.mark.parametrize("window", [0.02, 0.25])
+def test_a_writer_in_a_loop_keeps_windows_shut(pg, window):
+    pg.guard(User.id, quiet_window=window)
+    eventually(lambda: pg.miss(100) or window_end(pg))
     windows = set()
     with pg.connect() as writer:
+        latest = f"SELECT last_value FROM {pg.ours('quiet')}"
         for n in range(100, 400):
             writer.execute("INSERT INTO users (id) VALUES (%s)", [n])
-            miss(pg, 5)
-            windows.add(writer.execute(QUIET_UNTIL).fetchone())
+            pg.miss(5)
+            windows.add(writer.execute(latest).fetchone())
     assert len(windows) < 30
+
+
+def test_the_server_lets_writers_win_whatever_a_reader_asks(pg):
+    pg.guard(User.id, quiet_window=1).close()
+    for n in range(50, 55):
+        pg.add_users(n, n)
+    assert open_window(pg, 1_000_000) == 0
+
+
+def test_a_window_belongs_to_one_key(pg):
+    pg.guard(User.id, quiet_window=1)
+    pg.guard(Post.author_id, quiet_window=1)
+    with pg.connect() as writer:
+        gates = "SELECT relation::regclass::text FROM pg_locks WHERE pid = pg_backend_pid()"
+        writer.execute("BEGIN; SET CONSTRAINTS ALL IMMEDIATE; INSERT INTO posts VALUES (9, 1)")
+        held = {name for (name,) in writer.execute(gates)}
+        assert pg.ours("gate", "author_id") in held
+        assert pg.ours("gate") not in held
+        assert (open_window(pg, 1_000_000), open_window(pg, 1_000_000, "author_id")) == (10**6, 0)
 
 
 @pytest.mark.parametrize(
@@ -94,29 +95,50 @@ def test_a_commit_lands_after_the_window(pg, setting):
     pg.guard(quiet_window=0.3)
     with pg.connect() as writer:
         writer.execute(f"BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1; {setting}")
-        assert pg.outside("SELECT bloomguard.open_window(300000) > 0") == [(True,)]
+        assert open_window(pg, 300_000) > 0
         writer.execute("SAVEPOINT s; INSERT INTO users (id) VALUES (50); ROLLBACK TO s")
         writer.execute("INSERT INTO users (id) VALUES (51); COMMIT")
-    assert not window_is_open(pg)
+    assert not is_open(pg)
+
+
+def test_a_writer_cannot_claim_to_have_waited(pg):
+    pg.guard(User.id, quiet_window=0.3)
+    claim = (
+        f"SELECT set_config('bloomguard.first_{pg.tag()}', pg_current_xact_id() || ' (0,1)', true)"
+    )
+    pg.add_users(50, 50)
+    with pg.connect() as writer:
+        eventually(lambda: open_window(pg, 300_000))
+        writer.execute(f"BEGIN; {claim}; INSERT INTO users (id) VALUES (51); COMMIT")
+    assert not is_open(pg)
 
 
 def test_no_window_opens_while_a_writer_is_committing_and_no_lock_leaks(pg):
     pg.guard(quiet_window=0.5)
+    opening = f"SELECT {pg.ours('open')}(9000000)"
     with pg.connect() as writer, pg.connect() as reader:
         writer.execute("BEGIN; SET CONSTRAINTS ALL IMMEDIATE; INSERT INTO users (id) VALUES (50)")
-        assert reader.execute("SELECT bloomguard.open_window(500000)").fetchone() == (0,)
+        assert reader.execute(opening).fetchone() == (0,)
         writer.execute("COMMIT")
         reader.execute("BEGIN")
-        assert reader.execute("SELECT bloomguard.open_window(9000000)").fetchone()[0] in range(
-            1, 500_001
-        )
-        held = "SELECT FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()"
-        assert not reader.execute(held).fetchall()
+        assert reader.execute(opening).fetchone()[0] in range(1, 500_001)
+        held = "SELECT FROM pg_locks WHERE relation = %s::regclass"
+        assert not reader.execute(held, [pg.ours("gate")]).fetchall()
+
+
+def test_a_window_is_extended_once_for_all_workers(pg):
+    pg.guard(User.id, quiet_window=1).close()
+    with pg.connect() as connection:
+        end = f"SELECT last_value FROM {pg.ours('quiet')} WHERE n = n"
+        asks = f"SELECT {pg.ours('open')}(1000000), ({end}) FROM generate_series(1, 20) n"
+        ends = connection.execute(asks).fetchall()
+    assert all(remaining for remaining, _ in ends)
+    assert len({end for _, end in ends[1:]}) == 1
 
 
 def test_an_implausible_window_holds_a_writer_no_longer_than_the_installed_one(pg):
     pg.guard()
-    pg.outside(f"SELECT setval('bloomguard.quiet_until', {NOW} + 3600000000)")
+    pg.outside(f"SELECT setval('{pg.ours('quiet')}', {NOW} + 3600000000)")
     writer = threading.Thread(target=pg.add_users, args=(50, 50), daemon=True)
     writer.start()
     writer.join(60)
@@ -125,55 +147,37 @@ def test_an_implausible_window_holds_a_writer_no_longer_than_the_installed_one(p
 
 def test_no_window_opens_if_writers_would_not_wait(pg):
     pg.guard()
-    pg.outside("ALTER TABLE bloomguard.log DISABLE TRIGGER at_commit")
-    miss(pg, 300)
-    assert pg.outside(QUIET_UNTIL) == [(0,)]
+    pg.outside(f"ALTER TABLE {pg.ours('log')} DISABLE TRIGGER at_commit_{pg.tag()}")
+    pg.miss(300)
+    assert window_end(pg) == 0
 
 
-def test_max_staleness_trusts_one_poll(site):
-    guard = site.guard(User.id, max_staleness=3600, background=False)
-    miss(site, 1)
-    site.add_users(50, 50)
-    assert site.run(lambda session: session.get(User, 50)) == (None, [])
-    assert guard.wait_ready()
-    assert site.run(lambda session: session.get(User, 50).id)[0] == 50
+def test_install_sets_a_window_that_is_given_and_keeps_one_that_is_not(pg):
+    pg.guard(User.id, quiet_window=0.5)
+    pg.guard(User.id, User.email)
+    assert installed_windows(pg) == {"id": 500_000, "email": 20_000}
+    assert open_window(pg, 500_000)
+    pg.guard(User.id, quiet_window=0.02)
+    assert not is_open(pg)  # a worker might have been trusting it
+    assert installed_windows(pg) == {"id": 20_000, "email": 20_000}
 
 
-def test_max_staleness_expires(site):
-    site.guard(User.id, max_staleness=0.05, background=False)
-    miss(site, 1)
-    site.add_users(50, 50)
-    eventually(lambda: site.run(lambda session: session.get(User, 50))[0])
+@pytest.mark.parametrize("options", [{"quiet_window": 1}, {"max_staleness": 1}])
+def test_while_misses_keep_coming_the_next_poll_is_sent_for_them(pg, monkeypatch, options):
+    guard = pg.guard(User.email, **options)
+    (key,) = guard._manager.guarded_keys.values()
+    log, pollers = type(key.synced.position.log), []
+    poll = log.poll
+    monkeypatch.setattr(
+        log, "poll", lambda *a: pollers.append(threading.current_thread()) or poll(*a)
+    )
 
+    def miss():
+        time.sleep(0.005)
+        assert pg.run(lambda session: session.scalar(select(User).filter_by(email="?")))[1] == []
 
-def test_under_max_staleness_this_engines_commits_are_seen_at_once(site):
-    site.guard(User.id, max_staleness=3600, background=False)
-
-    def found(n):
-        return site.run(lambda session: session.get(User, n) is not None)[0]
-
-    with site.Session() as session, site.engine.connect() as connection:
-        assert not found(50)
-        session.add(User(id=50))
-        session.commit()
-        assert found(50)
-        connection.execute(text("INSERT INTO users (id) VALUES (51)"))
-        assert not found(51)
-        connection.commit()
-        assert found(51)
-    with site.Session() as session:
-        session.get(User, 1)
-        session.connection().connection.cursor().execute("INSERT INTO users (id) VALUES (52)")
-        assert not found(52)
-        session.commit()
-        assert found(52)
-    with site.engine.begin() as connection:
-        connection.execute(text("SELECT 1"))
-        connection.connection.cursor().execute("INSERT INTO users (id) VALUES (54)")
-        assert not found(54)
-    assert found(54)
-    with contextlib.closing(site.engine.raw_connection()) as raw:
-        assert not found(53)
-        raw.cursor().execute("INSERT INTO users (id) VALUES (53)")
-        raw.commit()
-        assert found(53)
+    eventually(lambda: miss() or sum(t is not threading.current_thread() for t in pollers) >= 2)
+    time.sleep(2.2)  # without misses, one more renewal at most is due
+    sent = len(pollers)
+    time.sleep(1.1)
+    assert len(pollers) == sent

@@ -140,7 +140,7 @@ def test_automatic_rebuilds_write_nothing_and_close_stores_them(lite):
     lite.add_users(10, 30_000)
     with lite.connect() as watcher:
         version = watcher.execute("PRAGMA data_version").fetchall()
-        eventually(lambda: guard.stats()["users.id"].nbytes > 100_000)
+        eventually(lambda: lite.skips() and guard.stats()["users.id"].nbytes > 100_000)
         assert watcher.execute("PRAGMA data_version").fetchall() == version
     guard.close()
     _, restarted = lite.worker(User.id, background=False)
@@ -163,7 +163,6 @@ def test_writers_commit_between_the_chunks_of_a_scan(open_site):
                 "UPDATE users SET id = ? WHERE id = (SELECT max(id) FROM users)", [next(new_ids)]
             )
 
-    guard._manager.builder.interrupt = True  # its polls would hold the read lock for a moment
     guard.rebuild(progress=write_without_waiting)
     assert next(new_ids) < -8
     assert guard.verify()

@@ -1,165 +1,238 @@
--- Judging columns and installing triggers. In SQL, so that an offline migration can do it too.
+-- Installing and removing one key's guard. In SQL, so that an offline migration can do it too.
 
-CREATE FUNCTION bloomguard.refuse(why text) RETURNS void LANGUAGE plpgsql AS $$
-BEGIN
-    RAISE SQLSTATE 'BG001' USING MESSAGE = why;
-END $$;
+-- Replaces each {name} in one pass, so that a value is never taken for a name.
+CREATE FUNCTION bloomguard.fill(template text, names jsonb) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+    SELECT string_agg(CASE WHEN n & 1 = 1 THEN part ELSE names ->> part END, '' ORDER BY n)
+    FROM regexp_split_to_table(template, '[{}]') WITH ORDINALITY AS parts (part, n)
+$$;
 
--- The table with its partitions and inheritance children.
-CREATE FUNCTION bloomguard.family(relation oid) RETURNS SETOF pg_catalog.pg_class
+CREATE FUNCTION bloomguard.trigger_source(tag text, column_names text[]) RETURNS text
+LANGUAGE sql STABLE AS $function$
+    SELECT bloomguard.fill($template$<trigger.sql>$template$, jsonb_build_object(
+        'tag', tag,
+        'new_key', bloomguard.key_sql(column_names, 'NEW'),
+        'old_key', bloomguard.key_sql(column_names, 'OLD'),
+        'key_of_parameter', quote_literal('SELECT ' || bloomguard.key_sql(column_names, '($1)'))))
+$function$;
+
+-- Why a key's triggers might miss a write or fail one, if installing again mends it.
+CREATE FUNCTION bloomguard.problem_of(tag text, spec bloomguard.spec) RETURNS text
 LANGUAGE sql STABLE AS $$
-    WITH RECURSIVE members (oid) AS (
-        SELECT relation UNION SELECT i.inhrelid FROM pg_inherits i, members m WHERE i.inhparent = m.oid
-    ) SELECT c.* FROM pg_class c JOIN members USING (oid)
-$$;
-
--- The kind of each column. Raises BG001 if equal keys could differ, or a write could go unseen.
-CREATE FUNCTION bloomguard.judge(relation regclass, column_names text[]) RETURNS text[]
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    wanted text;
-    c record;
-    kinds text[];
-BEGIN
-    PERFORM bloomguard.refuse('there is no such table') WHERE relation IS NULL;
-    PERFORM bloomguard.refuse('the database''s encoding is not UTF8')
-        WHERE getdatabaseencoding() <> 'UTF8' OR pg_client_encoding() <> 'UTF8';
-    PERFORM bloomguard.refuse(problem) FROM (
-        SELECT relname || CASE
-            WHEN relkind IN ('v', 'm') THEN ' is a view, and triggers do not see its rows'
-            WHEN relkind NOT IN ('r', 'p') THEN ' is not an ordinary table'
-            WHEN relpersistence = 't' THEN ' is a temporary table'
-            WHEN relrowsecurity THEN ' has row-level security, so each role sees other rows'
-            WHEN oid <> relation AND NOT relispartition THEN ' inherits from it: use partitions'
-        END AS problem FROM bloomguard.family(relation)
-    ) problems WHERE problem IS NOT NULL;
-    FOREACH wanted IN ARRAY column_names LOOP
-        SELECT format_type(a.atttypid, a.atttypmod) AS type, a.attgenerated,
-               l.collname, l.collisdeterministic,
-               CASE a.atttypid::regtype
-                   WHEN 'int2'::regtype THEN 'int16' WHEN 'int4'::regtype THEN 'int32'
-                   WHEN 'int8'::regtype THEN 'int64' WHEN 'text'::regtype THEN 'text'
-                   WHEN 'varchar'::regtype THEN 'text' WHEN 'bytea'::regtype THEN 'bytes'
-                   WHEN 'uuid'::regtype THEN 'uuid'
-               END AS kind
-        INTO c FROM pg_attribute a LEFT JOIN pg_collation l ON l.oid = a.attcollation
-        WHERE a.attrelid = relation AND a.attname = wanted AND a.attnum > 0;
-        IF NOT FOUND THEN
-            PERFORM bloomguard.refuse('the table has no column ' || wanted);
-        ELSIF c.kind IS NULL THEN
-            PERFORM bloomguard.refuse('its type is ' || c.type
-                || ': only integers, text, varchar, bytea and uuid are exact');
-        ELSIF NOT c.collisdeterministic THEN
-            PERFORM bloomguard.refuse('its collation ' || c.collname || ' is not deterministic');
-        ELSIF c.attgenerated = 'v' THEN
-            PERFORM bloomguard.refuse('it is a virtual column, which triggers cannot read');
-        END IF;
-        kinds := kinds || c.kind;
-    END LOOP;
-    RETURN kinds;
-END $$;
-
-CREATE FUNCTION bloomguard.trigger_source(filter_id integer, column_names text[]) RETURNS text
-LANGUAGE sql IMMUTABLE AS $$
-    SELECT 'DECLARE new_key text; old_key text; BEGIN BEGIN'
-        || ' new_key := ' || string_agg('NEW.' || quoted || '::text', joint ORDER BY n) || ';'
-        || ' old_key := ' || string_agg('OLD.' || quoted || '::text', joint ORDER BY n) || ';'
-        -- After a column was renamed or retyped: log what can be found, and let the write through.
-        || ' EXCEPTION WHEN OTHERS THEN old_key := NULL; new_key := '
-        || string_agg('(to_jsonb(NEW) ->> ' || quote_literal(name) || ')', joint ORDER BY n) || ';'
-        || ' END; IF new_key IS NOT NULL AND new_key IS DISTINCT FROM old_key THEN'
-        || ' INSERT INTO bloomguard.log (filter, key) VALUES (' || filter_id || ', new_key);'
-        || ' END IF; RETURN NULL; END'
-    FROM unnest(column_names) WITH ORDINALITY AS c (name, n),
-        concat('"', replace(name, '"', '""'), '"') quoted, concat(' || chr(31) || ') joint
-$$;
-
--- The filters that the caller may read. `intact` says that their triggers see every write.
-CREATE FUNCTION bloomguard.list() RETURNS TABLE (
-    id integer, version integer, relation oid, schema_name text, table_name text,
-    column_names text[], intact boolean, may_store boolean
-) LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    SELECT f.id, f.version, relation, f.schema_name, f.table_name, f.column_names,
-        relation IS NOT NULL AND NOT EXISTS (
+    SELECT CASE
+        WHEN relation IS NULL THEN 'its table is gone'
+        WHEN EXISTS (
+            SELECT FROM unnest(ARRAY['log', 'saved', 'gate', 'quiet', 'opener', 'debt']) role
+            WHERE to_regclass(bloomguard.named(role, tag)) IS NULL
+        ) THEN 'a table that its trigger needs is gone, so writes may fail'
+        WHEN (SELECT relowner FROM pg_class WHERE oid = relation)
+            <> (SELECT nspowner FROM pg_namespace WHERE oid = bloomguard.home())
+        THEN 'its table has a new owner'
+        WHEN EXISTS (
             SELECT FROM bloomguard.family(relation) member WHERE NOT EXISTS (
-                SELECT FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
-                WHERE t.tgrelid = member.oid AND t.tgname = 'bloomguard_' || f.id
+                SELECT FROM pg_trigger t
+                WHERE t.tgrelid = member.oid AND t.tgname = ('bloomguard_' || tag)::name
                     AND t.tgenabled = 'A' AND t.tgqual IS NULL AND t.tgattr = ''
                     AND t.tgtype = 21  -- AFTER INSERT OR UPDATE, FOR EACH ROW
-                    AND p.prosrc = bloomguard.trigger_source(f.id, f.column_names))),
-        bloomguard.caller_may(relation, 'INSERT, UPDATE, DELETE')
-            AND NOT current_setting('transaction_read_only')::boolean
-    FROM bloomguard.filters f, bloomguard.table_of(f.schema_name, f.table_name) relation
-    WHERE relation IS NULL OR bloomguard.caller_may(relation, 'SELECT')
+                    AND t.tgfoid = (
+                        SELECT oid FROM pg_proc WHERE oid = to_regproc(bloomguard.named('record', tag))
+                            AND prosrc = bloomguard.trigger_source(tag, spec.column_names)))
+        ) OR NOT EXISTS (
+            SELECT FROM pg_trigger WHERE tgrelid = to_regclass(bloomguard.named('log', tag))
+                AND tgname = ('at_commit_' || tag)::name AND tgenabled = 'A'
+        ) THEN 'its trigger was dropped or disabled'
+    END FROM bloomguard.table_of(spec) relation
 $$;
 
+-- This home's keys, or the one that is named. quiet_window is in microseconds.
+CREATE FUNCTION bloomguard.list(only_relation oid DEFAULT NULL, only_columns text[] DEFAULT NULL)
+RETURNS TABLE (
+    tag text, version integer, relation oid, schema_name text, table_name text, column_names text[],
+    quiet_window bigint, published boolean, partitioned boolean, problem text,
+    may_read boolean, may_save boolean
+) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    only_tag text := bloomguard.tag_of(bloomguard.spec_for(only_relation, only_columns));
+    spec bloomguard.spec;
+BEGIN
+    FOR tag IN SELECT each FROM bloomguard.tags() each WHERE only_columns IS NULL OR each = only_tag LOOP
+        spec := bloomguard.spec_of(tag);
+        version := 2;
+        relation := bloomguard.table_of(spec);
+        SELECT spec.* INTO schema_name, table_name, column_names;
+        EXECUTE 'SELECT ' || bloomguard.named('window', tag) || '()' INTO quiet_window;
+        published := EXISTS (
+            SELECT FROM pg_index WHERE indrelid = to_regclass(bloomguard.named('log', tag)) AND indisprimary);
+        partitioned := EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid = relation);
+        problem := bloomguard.problem_of(tag, spec);
+        may_read := relation IS NOT NULL AND bloomguard.caller_may(relation, schema_name, 'SELECT');
+        may_save := may_read AND bloomguard.caller_may(relation, schema_name, 'DELETE')
+            AND NOT current_setting('transaction_read_only')::boolean;
+        RETURN NEXT;
+    END LOOP;
+END $$;
+
+-- For administrators. Installers lock it, to take turns. And with poll(), it is all that a worker of
+-- release 0.1 needs to find that the schema is newer than it is.
+CREATE VIEW bloomguard.filters AS SELECT * FROM bloomguard.list();
+
+CREATE FUNCTION bloomguard.poll(
+    integer, text, bigint,
+    OUT state text, OUT now text, OUT keys text[], OUT namesakes boolean, OUT commits bigint
+) LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS 'BEGIN END';
+
+-- Gives new objects to the home's owner, and undoes whatever the installer's default privileges granted.
+CREATE FUNCTION bloomguard.seal(name_suffix text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    home oid := bloomguard.home();
+    owner oid := (SELECT nspowner FROM pg_namespace WHERE oid = home);
+    made record;
+    grantee text;
+BEGIN
+    FOR made IN
+        SELECT CASE relkind WHEN 'c' THEN 'TYPE ' ELSE 'TABLE ' END || concat(oid::regclass) AS object,
+            relacl AS acl, CASE WHEN relname = 'filters' THEN 'SELECT' END AS public_right
+        FROM pg_class WHERE relnamespace = home AND relkind IN ('r', 'v', 'S', 'c')
+            AND right(relname, length(name_suffix)) = name_suffix
+        UNION ALL
+        SELECT concat('FUNCTION ', oid::regprocedure), coalesce(proacl, acldefault('f', proowner)),
+            CASE WHEN prosecdef AND prorettype <> 'trigger'::regtype THEN 'EXECUTE' END
+        FROM pg_proc WHERE pronamespace = home AND right(proname, length(name_suffix)) = name_suffix
+        UNION ALL
+        SELECT concat('SCHEMA ', home::regnamespace), nspacl, 'USAGE'
+        FROM pg_namespace WHERE oid = home AND name_suffix = ''
+    LOOP
+        FOR grantee IN
+            SELECT DISTINCT CASE given.grantee WHEN 0 THEN 'PUBLIC' ELSE concat(given.grantee::regrole) END
+            FROM aclexplode(made.acl) given WHERE given.grantee <> given.grantor
+        LOOP
+            EXECUTE 'REVOKE ALL ON ' || made.object || ' FROM ' || grantee;
+        END LOOP;
+        EXECUTE concat('ALTER ', made.object, ' OWNER TO ', owner::regrole);
+        EXECUTE concat('GRANT ALL ON ', made.object, ' TO ', owner::regrole);
+        IF made.public_right IS NOT NULL THEN
+            EXECUTE 'GRANT ' || made.public_right || ' ON ' || made.object || ' TO PUBLIC';
+        END IF;
+    END LOOP;
+END $$;
+
+-- Workers may be trusting the window that is open, so every change to it begins with this.
+CREATE FUNCTION bloomguard.wait_out(tag text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    EXECUTE 'SELECT ' || bloomguard.named('wait', tag) || '()';
+    -- A table with deferred events cannot be changed.
+    EXECUTE 'SET CONSTRAINTS ' || bloomguard.named('at_commit', tag) || ' IMMEDIATE';
+    EXECUTE 'SET CONSTRAINTS ' || bloomguard.named('at_commit', tag) || ' DEFERRED';
+EXCEPTION WHEN undefined_function OR undefined_table OR undefined_object THEN
+    NULL;  -- there is no such guard, or only the remains of one
+END $$;
+
+CREATE FUNCTION bloomguard.drop_objects(tag text) RETURNS void
+LANGUAGE plpgsql SET client_min_messages = warning AS $$
+DECLARE
+    object text;
+BEGIN
+    PERFORM bloomguard.wait_out(tag);
+    FOR object IN  -- the trigger first, so that its table is locked before ours, as writers do
+        SELECT concat('FUNCTION ', oid::regprocedure) FROM pg_proc
+        WHERE pronamespace = bloomguard.home() AND right(proname, 13) = '_' || tag
+        ORDER BY starts_with(proname, 'record') DESC
+    LOOP
+        EXECUTE 'DROP ' || object || ' CASCADE';
+    END LOOP;
+    EXECUTE bloomguard.fill('
+        DROP TABLE IF EXISTS bloomguard.log_{tag}, bloomguard.saved_{tag};
+        DROP VIEW IF EXISTS bloomguard.gate_{tag};
+        DROP SEQUENCE IF EXISTS bloomguard.quiet_{tag}, bloomguard.opener_{tag}, bloomguard.debt_{tag}',
+        jsonb_build_object('tag', tag));
+END $$;
+
+CREATE FUNCTION bloomguard.create_objects(tag text, spec bloomguard.spec, relation regclass)
+RETURNS void LANGUAGE plpgsql SET client_min_messages = warning AS $function$
+DECLARE
+    trigger_name text := 'bloomguard_' || tag;
+BEGIN
+    EXECUTE bloomguard.fill($template$<key.sql>$template$, jsonb_build_object(
+        'tag', tag,
+        'schema', quote_literal(spec.schema_name),
+        'table', quote_literal(spec.table_name),
+        'columns', quote_literal(concat(spec.column_names)),
+        'relation', quote_literal(concat(relation)),
+        'trigger_source', quote_literal(bloomguard.trigger_source(tag, spec.column_names))));
+    PERFORM bloomguard.seal('_' || tag);
+    IF EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation AND tgname = trigger_name::name) THEN
+        EXECUTE concat('DROP TRIGGER ', trigger_name, ' ON ', relation);  -- a former owner's
+    END IF;
+    EXECUTE concat('CREATE TRIGGER ', trigger_name, ' AFTER INSERT OR UPDATE ON ', relation,
+        ' FOR EACH ROW EXECUTE FUNCTION ', bloomguard.named('record', tag), '()');
+    EXECUTE concat('ALTER TABLE ', relation, ' ENABLE ALWAYS TRIGGER ', trigger_name);
+END $function$;
+
+CREATE FUNCTION bloomguard.set_window(tag text, relation regclass, longest bigint) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM bloomguard.wait_out(tag);
+    -- A writer that began under the old setting might not wait for the new one.
+    EXECUTE concat('LOCK ', relation, ' IN SHARE ROW EXCLUSIVE MODE');
+    EXECUTE concat('CREATE OR REPLACE FUNCTION ', bloomguard.named('window', tag),
+        '() RETURNS bigint LANGUAGE sql IMMUTABLE AS ''SELECT ', longest, '::bigint''');
+    PERFORM setval(bloomguard.named('debt', tag)::regclass, 0);
+END $$;
+
+-- Without a key, a subscriber would search the whole table for each row that is deleted.
+CREATE FUNCTION bloomguard.prepare_for_publication(tag text, relation regclass) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    role text;
+BEGIN
+    PERFORM bloomguard.wait_out(tag);
+    EXECUTE concat('LOCK ', relation, ' IN SHARE ROW EXCLUSIVE MODE');
+    FOREACH role IN ARRAY ARRAY['log', 'saved'] LOOP
+        EXECUTE 'ALTER TABLE ' || bloomguard.named(role, tag)
+            || ' ADD id uuid DEFAULT gen_random_uuid() PRIMARY KEY, REPLICA IDENTITY DEFAULT';
+    END LOOP;
+END $$;
+
+-- Returns the key's tag. Without `longest`, a key keeps its window, and a new one gets `usual`.
 CREATE FUNCTION bloomguard.install(
-    relation regclass, columns text[], window_wanted bigint, allow_publication boolean
-) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+    relation regclass, columns text[], longest bigint, usual bigint, allow_publication boolean
+) RETURNS text LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    filter_id integer;
-    own_name text;
+    spec bloomguard.spec := bloomguard.spec_for(relation, columns);
+    tag text := bloomguard.tag_of(spec);
+    before record;
 BEGIN
+    LOCK bloomguard.filters IN SHARE UPDATE EXCLUSIVE MODE;
     PERFORM bloomguard.judge(relation, columns);
-    PERFORM bloomguard.refuse('publication ' || pubname || ' is FOR ALL TABLES, so it would ship '
-        || 'bloomguard''s tables and halt subscribers that lack them. Publish named tables, or '
-        || 'pass allow_publication=True') FROM pg_publication WHERE puballtables AND NOT allow_publication;
-    -- It never shrinks: a running worker may be relying on the longer one.
-    PERFORM setval('bloomguard.longest_window', window_wanted)
-        FROM bloomguard.longest_window WHERE last_value < window_wanted;
-    INSERT INTO bloomguard.filters (schema_name, table_name, column_names)
-        SELECT n.nspname, c.relname, columns
-        FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = relation
-        ON CONFLICT DO NOTHING;
-    SELECT f.id INTO filter_id FROM bloomguard.list() f
-        WHERE f.relation = install.relation AND f.column_names = columns AND NOT f.intact;
-    IF FOUND THEN
-        own_name := 'bloomguard_' || filter_id;
-        PERFORM bloomguard.drop_trigger(filter_id);
-        EXECUTE 'CREATE FUNCTION bloomguard.' || own_name || '() RETURNS trigger LANGUAGE plpgsql'
-            || ' SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET bytea_output = hex'
-            || ' AS ' || quote_literal(bloomguard.trigger_source(filter_id, columns));
-        EXECUTE 'CREATE TRIGGER ' || own_name || ' AFTER INSERT OR UPDATE ON ' || relation
-            || ' FOR EACH ROW EXECUTE FUNCTION bloomguard.' || own_name || '()';
-        EXECUTE 'ALTER TABLE ' || relation || ' ENABLE ALWAYS TRIGGER ' || own_name;
-        EXECUTE 'REVOKE ALL ON FUNCTION bloomguard.' || own_name || '() FROM PUBLIC';
+    SELECT * INTO before FROM bloomguard.list(relation, columns);
+    longest := coalesce(longest, before.quiet_window, usual);
+    allow_publication := allow_publication OR before.published IS TRUE;
+    PERFORM bloomguard.refuse(concat('publication ', pubname, ' is FOR ALL TABLES, so it would ship ',
+        'bloomguard''s tables and halt subscribers that lack them. Publish named tables, or ',
+        'pass allow_publication=True')) FROM pg_publication WHERE puballtables AND NOT allow_publication;
+    IF before.tag IS NULL OR before.problem IS NOT NULL THEN
+        PERFORM bloomguard.drop_objects(tag);
+        PERFORM bloomguard.create_objects(tag, spec, relation);
+        before.quiet_window := 0;
+        before.published := false;
     END IF;
+    IF longest <> before.quiet_window THEN
+        PERFORM bloomguard.set_window(tag, relation, longest);
+    END IF;
+    IF allow_publication AND NOT before.published THEN
+        PERFORM bloomguard.prepare_for_publication(tag, relation);
+    END IF;
+    RETURN tag;
 END $$;
 
-CREATE FUNCTION bloomguard.drop_trigger(filter_id integer) RETURNS void
-LANGUAGE plpgsql SET client_min_messages = warning AS $$
+CREATE FUNCTION bloomguard.uninstall(tag text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
 BEGIN
-    EXECUTE 'DROP FUNCTION IF EXISTS bloomguard.bloomguard_' || filter_id || '() CASCADE';
-END $$;
-
-CREATE FUNCTION bloomguard.uninstall(in_schema text, on_table text, columns text[]) RETURNS void
-LANGUAGE plpgsql SET client_min_messages = warning AS $$
-DECLARE
-    filter_id integer;
-BEGIN
-    -- The table may be gone already, so without a schema take the first one on the path.
-    SELECT id INTO filter_id FROM bloomguard.filters, array_position(
-        CASE WHEN in_schema IS NULL THEN current_schemas(false)::text[] ELSE ARRAY[in_schema] END,
-        schema_name) place
-    WHERE place IS NOT NULL AND table_name = on_table AND column_names = columns ORDER BY place;
-    IF FOUND THEN
-        PERFORM bloomguard.drop_trigger(filter_id);
-        DELETE FROM bloomguard.filters WHERE id = filter_id;
-        DELETE FROM bloomguard.log WHERE filter = filter_id;
-        PERFORM bloomguard.wait_out_window();  -- writers are about to stop waiting for it
-    END IF;
-    IF NOT EXISTS (SELECT FROM bloomguard.filters) THEN
-        -- A table with deferred events cannot be dropped.
-        SET CONSTRAINTS bloomguard.at_commit, bloomguard.trim_log IMMEDIATE;
-        DROP SCHEMA bloomguard CASCADE;
+    LOCK bloomguard.filters IN SHARE UPDATE EXCLUSIVE MODE;
+    PERFORM bloomguard.drop_objects(tag);
+    IF NOT EXISTS (SELECT FROM bloomguard.tags()) THEN
+        EXECUTE concat('DROP SCHEMA ', bloomguard.home()::regnamespace, ' CASCADE');
     END IF;
 END $$;
 
-REVOKE ALL ON ALL TABLES IN SCHEMA bloomguard FROM PUBLIC;
-REVOKE ALL ON ALL FUNCTIONS IN SCHEMA bloomguard FROM PUBLIC;
-GRANT SELECT ON bloomguard.longest_window TO PUBLIC;
-GRANT EXECUTE ON FUNCTION
-    bloomguard.list, bloomguard.judge, bloomguard.family, bloomguard.refuse, bloomguard.start_epoch,
-    bloomguard.poll, bloomguard.open_window, bloomguard.read_log, bloomguard.read_snapshot,
-    bloomguard.store
-TO PUBLIC;
+SELECT bloomguard.seal('');

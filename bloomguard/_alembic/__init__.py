@@ -1,0 +1,1 @@
+"""What Alembic gets from bloomguard."""

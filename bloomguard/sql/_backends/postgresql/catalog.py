@@ -1,0 +1,85 @@
+"""Finds the guards that a database has."""
+
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, text
+
+from bloomguard.sql._backends.base import check_version
+from bloomguard.sql._backends.key_spec import KeySpec, quote
+from bloomguard.sql._backends.postgresql.scripts import script
+from bloomguard.sql._backends.postgresql.transactions import run_verbatim
+
+VERSION = 2
+
+
+class Entry(NamedTuple):
+    home: str  # the schema that holds its objects
+    row: Any  # of that schema's list(), whose columns depend on `row.version`
+
+    @property
+    def problem(self) -> str | None:
+        """What installing again would mend."""
+        if self.row.version == 1:
+            return None if self.row.intact else "its trigger was dropped or disabled"
+        problem: str | None = self.row.problem
+        return problem
+
+
+def table_sql(spec: KeySpec) -> str:
+    return ".".join(map(quote, filter(None, [spec.schema, spec.table])))
+
+
+def relation_of(connection: Connection, spec: KeySpec) -> int | None:
+    sql = text("SELECT CAST(to_regclass(CAST(:name AS text)) AS oid)")
+    relation: int | None = connection.scalar(sql, {"name": table_sql(spec)})
+    return relation
+
+
+def entries(connection: Connection) -> list[Entry]:
+    return [
+        Entry(home.name, row)
+        for home in run_verbatim(connection, script("homes.sql")).all()
+        for row in run_verbatim(connection, f"SELECT * FROM {home.name}.list()")
+    ]
+
+
+def find(connection: Connection, spec: KeySpec) -> Entry | None:
+    """Anyone can make a schema like ours, so it must be the owner's, or have a trigger there."""
+    key = {"relation": relation_of(connection, spec), "columns": list(spec.columns)}
+    if key["relation"] is None:
+        return None
+    sql = text("SELECT relowner FROM pg_catalog.pg_class WHERE oid = CAST(:relation AS oid)")
+    owner = connection.scalar(sql, key)
+    sql = text(
+        "SELECT n.nspname FROM pg_catalog.pg_trigger t, pg_catalog.pg_proc p, "
+        "pg_catalog.pg_namespace n "
+        "WHERE t.tgrelid = CAST(:relation AS oid) AND p.oid = t.tgfoid AND n.oid = p.pronamespace"
+    )
+    with_triggers = connection.scalars(sql, key).all()
+    homes = run_verbatim(connection, script("homes.sql")).all()
+    arguments = "CAST(:relation AS oid), CAST(:columns AS text[])"
+    for home in sorted(homes, key=lambda home: bool(home.owner != owner)):
+        if home.owner != owner and home.name not in with_triggers:
+            continue
+        listed = f"list() WHERE (relation, column_names) = ({arguments})"
+        listed = listed if home.is_version_1 else f"list({arguments})"
+        if row := connection.execute(text(f"SELECT * FROM {home.name}.{listed}"), key).first():
+            check_version(spec, row.version, newest=VERSION)
+            return Entry(home.name, row)
+    return None
+
+
+def check_readable(connection: Connection, spec: KeySpec) -> None:
+    """Raises InstallError if the table is there, and this role may not read all of it."""
+    sql = text(
+        "SELECT quote_ident(current_user), has_table_privilege(oid, 'SELECT'), "
+        "has_any_column_privilege(oid, 'SELECT') "
+        "FROM pg_catalog.pg_class WHERE oid = CAST(:relation AS oid)"
+    )
+    row = connection.execute(sql, {"relation": relation_of(connection, spec)}).first()
+    if row and not row[1]:
+        has = "only column-level grants on" if row[2] else "no right to read"
+        raise spec.refused(
+            f"this role has {has} the table, and a filter needs the whole of it: "
+            f"GRANT SELECT ON {table_sql(spec)} TO {row[0]}"
+        )

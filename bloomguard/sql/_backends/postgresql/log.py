@@ -1,0 +1,85 @@
+"""What each schema version offers for reading one key's log."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from sqlalchemy import Connection, text
+from sqlalchemy.exc import DBAPIError
+
+from bloomguard._common.sizing import SizingPolicy
+from bloomguard.sql._backends.base import Report, Saving
+from bloomguard.sql._backends.key_spec import KeySpec, quote
+from bloomguard.sql._backends.postgresql import catalog
+from bloomguard.sql._backends.postgresql.transactions import REFUSED, message, sqlstate
+from bloomguard.sql._backends.signals import INSTALL_AGAIN, NotInstalled
+from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
+
+# Runs a statement, with $1 and so on for its parameters, and gives its one row.
+Ask = Callable[[str, tuple[Any, ...]], Any]
+
+
+def key_sql(synced: SyncedFilter) -> str:
+    """A row's key as the triggers log it, whatever casts and settings there are."""
+    columns = list(map(quote, synced.spec.columns))
+    parts = (
+        f"concat(chr(92), 'x', encode({column}, 'hex'))" if kind == "bytes" else column
+        for column, kind in zip(columns, synced.kinds, strict=True)
+    )
+    joined = f'concat_ws(chr(31), {", ".join(parts)}) COLLATE "C"'
+    return f"CASE WHEN num_nulls({', '.join(columns)}) = 0 THEN {joined} END"
+
+
+class Log(abc.ABC):
+    """Its filters' positions have a `log` attribute, which is this object. See Backend."""
+
+    def __init__(self, spec: KeySpec, entry: catalog.Entry) -> None:
+        self.spec = spec
+        self.home = entry.home
+        self.relation: int = entry.row.relation
+
+    @property
+    @abc.abstractmethod
+    def tables(self) -> list[str]:
+        """Those of ours that hold the key's log and its saved filter."""
+
+    @abc.abstractmethod
+    def load(self, connection: Connection) -> SyncedFilter | None: ...
+
+    @abc.abstractmethod
+    def build(
+        self, connection: Connection, policy: SizingPolicy, report: Report, saving: Saving
+    ) -> SyncedFilter: ...
+
+    @abc.abstractmethod
+    def catch_up(self, connection: Connection, synced: SyncedFilter) -> None: ...
+
+    @abc.abstractmethod
+    def scan(self, connection: Connection, synced: SyncedFilter) -> Iterator[Keys]: ...
+
+    @abc.abstractmethod
+    def save(self, connection: Connection, synced: SyncedFilter) -> None: ...
+
+    @abc.abstractmethod
+    def poll(self, ask: Ask, synced: SyncedFilter, window: int) -> int:
+        """See Poller.poll. Times are in microseconds."""
+
+    def check(self, connection: Connection) -> tuple[tuple[str, ...], Any]:
+        """Raises InstallError unless the triggers see every write, in this transaction's view.
+
+        Returns the columns' kinds, and the key's row of list().
+        """
+        entry = catalog.find(connection, self.spec)
+        if entry is None or entry.row.relation != self.relation:
+            raise NotInstalled(self.spec)
+        sql = f"SELECT {self.home}.judge(CAST(:relation AS oid), CAST(:columns AS text[]))"
+        key = {"relation": self.relation, "columns": list(self.spec.columns)}
+        try:
+            kinds = tuple(connection.execute(text(sql), key).scalar_one())
+        except DBAPIError as error:
+            if sqlstate(error) != REFUSED:
+                raise
+            raise self.spec.refused(message(error)) from None
+        if entry.problem:
+            raise self.spec.refused(f"{entry.problem}. {INSTALL_AGAIN}")
+        return kinds, entry.row

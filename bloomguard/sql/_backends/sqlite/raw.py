@@ -1,0 +1,66 @@
+"""SQLite through its driver, without SQLAlchemy's costs and transactions."""
+
+import contextlib
+import sqlite3
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from sqlalchemy import Connection
+
+from bloomguard._errors import BloomguardError
+from bloomguard.sql._sqlalchemy.connections import pooled
+
+_DIRECT = "bloomguard_sqlite3"
+
+
+def bypass_aiosqlite(connection: Connection) -> None:
+    """Use the sqlite3 connection inside one of our own, if it allows other threads.
+
+    Through aiosqlite's thread, a poll would cost more than the query that it saves.
+    """
+    held = pooled(connection)
+    if isinstance(inner := getattr(held.driver_connection, "_conn", None), sqlite3.Connection):
+        with contextlib.suppress(sqlite3.ProgrammingError):
+            inner.cursor().close()
+            held.info[_DIRECT] = inner
+
+
+class RawConnection:
+    """The driver's connection, with transactions left to the caller."""
+
+    def __init__(self, connection: Connection) -> None:
+        held = pooled(connection)
+        direct = held.info.get(_DIRECT)
+        self.driver: Any = direct or held.driver_connection
+        self.new_cursor = (direct or held).cursor
+        self._cursor = self.new_cursor()
+
+    def rows(self, sql: str, parameters: Any = ()) -> Sequence[Any]:
+        self._cursor.execute(sql, parameters)
+        rows: Sequence[Any] = self._cursor.fetchall()
+        return rows
+
+    def value(self, sql: str, parameters: Any = ()) -> Any:
+        rows = self.rows(sql, parameters)
+        return rows[0][0] if rows else None
+
+    def path(self) -> str:
+        """Empty for a database in memory."""
+        return str(self.rows("PRAGMA database_list")[0][2])
+
+    def has_table(self, name: str) -> bool:
+        return bool(self.rows("SELECT 1 FROM main.sqlite_master WHERE name = ?", (name,)))
+
+    @contextlib.contextmanager
+    def transaction(self, mode: str = "DEFERRED") -> Iterator[None]:
+        if self.driver.in_transaction:
+            raise BloomguardError(
+                "the shared connection is in a transaction: end it, and do not use autocommit=False"
+            )
+        self.rows(f"BEGIN {mode}")
+        try:
+            yield
+            self.rows("COMMIT")
+        finally:
+            if self.driver.in_transaction:
+                self.rows("ROLLBACK")

@@ -1,0 +1,108 @@
+"""Partitioned tables: each partition is watched, and only one that has changed is scanned."""
+
+import pytest
+
+from bloomguard.sql._backends.postgresql.position import Partitions
+from bloomguard.sql._backends.postgresql.version_2 import Version2
+from tests.support.models import User
+from tests.support.site import bypass_reasons
+
+
+def insert(n, table="users"):
+    return f"INSERT INTO {table} (id, email) VALUES ({n}, 'u{n}@example.com')"
+
+
+def test_partitions(pg):
+    pg.outside(
+        "DROP TABLE users CASCADE",
+        "CREATE TABLE users (id int, email text, age int) PARTITION BY RANGE (id)",
+        "CREATE TABLE low PARTITION OF users FOR VALUES FROM (0) TO (100) PARTITION BY HASH (id)",
+        "CREATE TABLE leaf PARTITION OF low FOR VALUES WITH (MODULUS 1, REMAINDER 0)",
+        "CREATE TABLE middle PARTITION OF users FOR VALUES FROM (100) TO (200)",
+        "CREATE TABLE high (age int, email text, id int)",
+        insert(250, "high"),
+    )
+    guard = pg.guard(quiet_window=0)
+    pg.outside(
+        insert(50, "leaf"),
+        insert(51),
+        "UPDATE users SET id = 150, email = 'u150@example.com' WHERE id = 51",
+    )
+    assert pg.finds(50)
+    assert pg.finds(150)
+    assert not bypass_reasons(guard)
+    for n, ddl in [
+        (250, "ALTER TABLE users ATTACH PARTITION high FOR VALUES FROM (200) TO (300)"),
+        (
+            60,
+            f"ALTER TABLE low DETACH PARTITION leaf; {insert(60, 'leaf')}; "
+            "ALTER TABLE low ATTACH PARTITION leaf FOR VALUES WITH (MODULUS 1, REMAINDER 0)",
+        ),
+    ]:
+        pg.outside(ddl)
+        assert pg.finds(n)
+        assert pg.recovers()
+
+
+HIDDEN_WRITES = {
+    "trigger": "ALTER TABLE part_1 DISABLE TRIGGER USER; {write}; "
+    "ALTER TABLE part_1 ENABLE ALWAYS TRIGGER bloomguard_{tag}",
+    "detached": "ALTER TABLE users DETACH PARTITION part_1; {write}; "
+    "ALTER TABLE users ATTACH PARTITION part_1 FOR VALUES FROM (100) TO (200)",
+}
+
+
+@pytest.mark.parametrize("how", HIDDEN_WRITES)
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+def test_ddl_on_one_partition_is_noticed_by_a_prepared_poll(open_site, driver, how):
+    pg = open_site(driver)
+    pg.partition_users(3)
+    guard = pg.guard(User.id, quiet_window=0)
+    pg.miss(20)  # after which the server keeps one plan
+    pg.outside(HIDDEN_WRITES[how].format(write=insert(150, "part_1"), tag=pg.tag()))
+    assert pg.finds(150)
+    assert guard.wait_ready()
+    assert pg.finds(150)
+    assert pg.skips()
+
+
+def test_it_is_not_noticed_unless_the_poll_names_the_partition(pg, monkeypatch):
+    monkeypatch.setattr(Partitions, "oids", lambda self: [])
+    pg.partition_users(3)
+    pg.guard(User.id, quiet_window=0)
+    write = HIDDEN_WRITES["trigger"].format(write=insert(150, "part_1"), tag=pg.tag())
+    with pg.connect() as administrator:
+        pg.miss(20)
+        administrator.execute(write)
+        assert pg.run(lambda session: session.get(User, 150)) == (None, [])
+
+
+def test_a_new_partition_is_all_that_is_scanned(pg, monkeypatch, caplog):
+    pg.partition_users(3)
+    pg.add_users(1, 250)
+    guard = pg.guard(User.id, quiet_window=0)
+    scanned, read_keys = set(), Version2._read_keys
+
+    def note_members(log, connection, members, **options):
+        scanned.update(members)
+        return read_keys(log, connection, members, **options)
+
+    monkeypatch.setattr(Version2, "_read_keys", note_members)
+    pg.outside("CREATE TABLE part_3 PARTITION OF users FOR VALUES FROM (300) TO (400)", insert(350))
+    assert guard.wait_ready()
+    assert [(oid,) for oid in scanned] == pg.outside("SELECT 'part_3'::regclass::oid")
+    assert pg.finds(350)
+    assert pg.skips()
+    assert "stopped answering" not in caplog.text
+
+
+def test_a_scan_holds_no_lock_between_its_steps(pg):
+    pg.partition_users(3)
+    pg.add_users(1, 299)
+    guard, steps = pg.guard(User.id), []
+
+    def lock_everything(*progress):
+        steps.append(pg.outside("BEGIN; LOCK users IN ACCESS EXCLUSIVE MODE NOWAIT; COMMIT"))
+
+    guard.rebuild(progress=lock_everything)
+    assert len(steps) == 3

@@ -1,0 +1,57 @@
+"""max_staleness: what it gives up, and what it keeps."""
+
+import contextlib
+
+from sqlalchemy import text
+
+from tests.support.models import User
+from tests.support.waiting import eventually
+
+
+def test_max_staleness_trusts_one_poll(site):
+    guard = site.guard(User.id, max_staleness=3600, background=False)
+    site.miss()
+    site.add_users(50, 50)
+    assert site.run(lambda session: session.get(User, 50)) == (None, [])
+    assert guard.wait_ready()
+    assert site.run(lambda session: session.get(User, 50).id)[0] == 50
+
+
+def test_max_staleness_expires(site):
+    site.guard(User.id, max_staleness=0.05, background=False)
+    site.miss()
+    site.add_users(50, 50)
+    eventually(lambda: site.run(lambda session: session.get(User, 50))[0])
+
+
+def test_under_max_staleness_this_engines_commits_are_seen_at_once(site):
+    site.guard(User.id, max_staleness=3600, background=False)
+
+    def found(n):
+        return site.run(lambda session: session.get(User, n) is not None)[0]
+
+    with site.Session() as session, site.engine.connect() as connection:
+        assert not found(50)
+        session.add(User(id=50))
+        session.commit()
+        assert found(50)
+        connection.execute(text("INSERT INTO users (id) VALUES (51)"))
+        assert not found(51)
+        connection.commit()
+        assert found(51)
+    with site.Session() as session:
+        session.get(User, 1)
+        session.connection().connection.cursor().execute("INSERT INTO users (id) VALUES (52)")
+        assert not found(52)
+        session.commit()
+        assert found(52)
+    with site.engine.begin() as connection:
+        connection.execute(text("SELECT 1"))
+        connection.connection.cursor().execute("INSERT INTO users (id) VALUES (54)")
+        assert not found(54)
+    assert found(54)
+    with contextlib.closing(site.engine.raw_connection()) as raw:
+        assert not found(53)
+        raw.cursor().execute("INSERT INTO users (id) VALUES (53)")
+        raw.commit()
+        assert found(53)
