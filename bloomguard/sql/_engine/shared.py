@@ -1,4 +1,4 @@
-"""What an engine's guards share. It is kept on the engine's dialect, so it ends with the engine."""
+"""What an engine's guards share."""
 
 import weakref
 from collections.abc import Callable
@@ -6,12 +6,14 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Engine
 
+from bloomguard.sql._sqlalchemy.connections import root_engine
+
 T = TypeVar("T")
 
 
 def for_engine(engine: Engine, name: str, make: Callable[[], T]) -> T:
     """One for each engine and name, for as long as the engine lives."""
-    state: dict[str, Any] = vars(engine.dialect)
+    state: dict[str, Any] = vars(root_engine(engine))
     key = f"_bloomguard_{name}"
     found: T = state[key] if key in state else state.setdefault(key, make())
     return found

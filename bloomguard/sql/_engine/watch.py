@@ -31,9 +31,13 @@ class Difference:
 
 
 class EngineWatch:
-    """One for each engine, for good: removing a listener can fail another thread's query."""
+    """One for each engine, for good: removing a listener can fail another thread's query.
+
+    It must not hold the engine: the dialect holds it, and SQLAlchemy's caches hold dialects.
+    """
 
     def __init__(self, engine: Engine) -> None:
+        vars(engine.dialect)["_bloomguard_watch"] = self
         self.differences: weakref.WeakSet[Difference] = weakref.WeakSet()
         self.driver_begins = False  # so that a transaction's first read takes a lock or snapshot
         self.on_dispose: weakref.WeakKeyDictionary[Any, Callable[[Any], None]]

@@ -23,6 +23,13 @@ def pool_info(connection: Connection) -> dict[Any, Any] | None:
     return held.info if isinstance(held, _ConnectionFairy) else None
 
 
+def root_engine(engine: Engine) -> Engine:
+    """The one that `execution_options` made this from, or else itself."""
+    while hasattr(engine, "_proxied"):
+        engine = engine._proxied
+    return engine
+
+
 def initialise_dialect(engine: Engine) -> None:
     """Make the engine's first connection, under the pool's lock but without a slot in it."""
     _ConnectionRecord(engine.pool).close()
