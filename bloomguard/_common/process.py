@@ -72,7 +72,7 @@ def notice_fork() -> None:
 class NativeForkHooks:
     """Calls `before` and then `after` in the parent around every fork, also one made from C.
 
-    They need the GIL, which a forking thread may not expect, so install them only while they
+    They need the GIL, which a forking thread may not expect, so install them only once they
     have something to do. That takes glibc: elsewhere they are never called.
     """
 

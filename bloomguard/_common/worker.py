@@ -75,10 +75,18 @@ class Worker:
     def retire_if_unused(self) -> None:
         """End the thread now, without lingering, if every task is cancelled."""
         with self._changed:
-            thread = self._thread if self._is_unused() else None
+            if not self._is_unused():
+                return
+            thread = self._thread
             self._changed.notify()
-        if thread and thread is not threading.current_thread():
+        if thread is threading.current_thread():
+            return
+        if thread:
             thread.join(0.1)
+        with self._changed:
+            # Never from the thread: a fork's first hook is just where it would get the GIL.
+            if self._fork_hooks and not (self._thread or self._pauses):
+                self._fork_hooks.remove()
 
     def before_fork(self, undo: contextlib.ExitStack) -> None:
         """Without `short_steps`, each task's owner knows whether a fork may interrupt its step."""
@@ -112,7 +120,7 @@ class Worker:
     def _resume(self) -> None:
         with self._changed:
             self._pauses -= 1
-            if any(task.due < math.inf for task in self._tasks):
+            if not self._pauses and any(task.due < math.inf for task in self._tasks):
                 self.reschedule()
 
     def _is_unused(self) -> bool:
@@ -133,8 +141,6 @@ class Worker:
                     return first
                 del first
                 if due == math.inf and (now >= leave_at or self._is_unused()):
-                    if self._fork_hooks:
-                        self._fork_hooks.remove()
                     break
                 self._changed.wait((leave_at if due == math.inf else due) - now)
             self._thread = None

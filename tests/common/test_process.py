@@ -103,3 +103,17 @@ def test_native_hooks_are_called_only_while_installed():
         "    change(); in_child(ctypes.PyDLL(None).fork, list)"
     )
     assert said == ["before", "after"] * 2
+
+
+def test_a_fork_from_c_that_meets_the_thread_as_it_leaves():
+    """As in uWSGI, C code keeps the GIL while the thread's time runs out, and then forks."""
+    said = output_of(
+        "import functools, operator, bloomguard._common.worker as worker\n"
+        "worker._LINGER, libc, stepped = 0.05, ctypes.PyDLL(None), threading.Event()\n"
+        "task = Worker('job', short_steps=True).add(stepped.set)\n"
+        "calls = [functools.partial(libc.usleep, 100_000), libc.fork]\n"
+        "for _ in range(2):\n"
+        "    stepped.clear(); task.wake(); say(stepped.wait(10)); time.sleep(0.01)\n"
+        "    in_child(lambda: list(map(operator.call, calls))[1], list)"
+    )
+    assert said == ["True"] * 2
