@@ -50,14 +50,14 @@ def die_at(step, modules):
 def write(env):
     with env.begin(write=True) as txn:
         txn.put(b"in flight", b"value")
-        env._filters.next_look = 0
+        txn._changes.unusual = True
 
 
 def de_duplicate(env):
     with env.begin(write=True) as txn:
         for key in keys(b"in flight", 4):
             assert txn.get(key) or txn.put(key, b"value")
-        env._filters.next_look = 0
+        txn._changes.unusual = True
 
 
 def victim(operation, path, step):

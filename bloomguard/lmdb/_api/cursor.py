@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from types import GenericAlias
 from typing import Any, Self
 
-from bloomguard.lmdb._api.database import Database, filter_of
+from bloomguard.lmdb._api.database import Database
 from bloomguard.lmdb._api.transaction import Transaction, changes_of
 from bloomguard.lmdb._lookup.kernel import CursorCore
 
@@ -42,7 +42,7 @@ class Cursor(CursorCore):
     ) -> tuple[int, int]:
         if (changes := changes_of(self.txn)) is None:
             return self._raw.putmulti(items, dupdata, overwrite, append)  # LMDB refuses
-        noted = changes.note_each(filter_of(self.db), items)
+        noted = map(self._note_pair, items)
         try:
             consumed, added = self._raw.putmulti(noted, dupdata, overwrite, append)
         except BaseException:

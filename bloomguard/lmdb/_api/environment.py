@@ -187,9 +187,8 @@ class Environment(Guarded):
 
     def dbs(self, txn: Transaction | None = None) -> list[bytes]:
         notice_fork()
-        if isinstance(txn, Transaction) and not changes_of(
-            txn
-        ):  # py-lmdb opens each database to see that it is one
+        if isinstance(txn, Transaction) and not changes_of(txn):
+            # py-lmdb opens each database to see that it is one.
             self._filters.note_borrowing(raw_transaction(txn), began_at(txn))
         names = self._raw.dbs(raw_transaction(txn))
         if txn is None:  # py-lmdb has kept its transaction as a spare, which forks would share

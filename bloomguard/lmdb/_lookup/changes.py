@@ -6,9 +6,9 @@ keys were handed over lacks them, so all are handed over again whenever the gene
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import compress, repeat
-from operator import is_, itemgetter
+from operator import is_
 from typing import Any
 
 from bloomguard.lmdb._files.commit_lock import WRITER_PATIENCE
@@ -61,19 +61,8 @@ class Changes(ChangesCore):
             self.written += db, key
         return key
 
-    def note_each(self, db: DatabaseFilter, items: Any) -> Iterable[Any]:
-        """Like `note`, for pairs. A list of bytes, the usual case, needs no step for each key."""
-        if type(items) is list and 0 < len(items := items.copy()) <= self.filters.keys_held:
-            are_pairs = set(map(type, items)) == {tuple} and set(map(len, items)) == {2}
-            keys = list(map(itemgetter(0), items)) if are_pairs else []
-            if set(map(type, keys)) == {bytes} and self._note_database(db):
-                noted: list[Any] = [db, db] * len(keys)
-                noted[1::2] = keys
-                self.written += noted
-                return items
-        return map(functools.partial(self._note_pair, db), items)
-
-    def _note_pair(self, db: DatabaseFilter, item: Any) -> Any:
+    def note_pair(self, db: DatabaseFilter, item: Any) -> Any:
+        """Like `note`, for an item of `putmulti`."""
         if type(item) is tuple and len(item) == 2:
             return self.note(db, item[0]), item[1]
         self._root.incomplete = True  # py-lmdb's C binding raises; its CFFI one unpacks it

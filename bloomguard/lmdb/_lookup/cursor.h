@@ -75,6 +75,21 @@ CURSOR_WRITE(REPLACE, replace, "key", "value")
 CURSOR_WRITE(REMOVE, pop, "key")
 CURSOR_WRITE(REMOVE, delete, "dupdata")
 
+static PyObject *cursor_note_pair(Cursor *self, PyObject *item)
+{
+    Transaction *txn = as(&TransactionType, self->txn);
+    DatabaseFilter *db = choose(Py_None, self->db);
+    Changes *changes = txn && db ? (Changes *)Py_XNewRef(changes_of(txn)) : NULL;
+    if (!changes)
+        return Py_NewRef(item);
+    if (PyTuple_CheckExact(item) && PyTuple_GET_SIZE(item) == 2 && PyBytes_CheckExact(PyTuple_GET_ITEM(item, 0)))
+        item = succeeded(note(changes, db, db, PyTuple_GET_ITEM(item, 0))) ? Py_NewRef(item) : NULL;
+    else
+        item = CALL("note_pair", changes, (PyObject *)db, item);
+    Py_DECREF(changes);
+    return item;
+}
+
 static PyObject *candidates_next(Candidates *self)
 {
     PyObject *key;

@@ -1,7 +1,7 @@
 /* The words of the ledger that the kernel uses, as in _files/ledger.py, and its commit lock. */
 #include <pthread.h>
 
-enum { COVERED = 10, GENERATION = 11, MUTEX = 4096, FIRST_MARK = 4104, MARKS = 4088 };
+enum { COVERED = 10, GENERATION = 11, WAITING = 15, MUTEX = 4096, FIRST_MARK = 4104, MARKS = 4088 };
 #define LEDGER_BYTES ((FIRST_MARK + MARKS) * 8)
 
 #define LOAD(word) __atomic_load_n(word, __ATOMIC_ACQUIRE)

@@ -3,6 +3,7 @@
 
 #define ITEMS_AT_ONCE 2048 /* as in changes.py */
 #define MANY_DELETES 256
+#define ITEMS_AHEAD 16
 #define COMMITS_BEHIND 8 /* as in _upkeep/scan.py */
 
 typedef struct {
@@ -98,8 +99,17 @@ INLINE int add_key(const uint64_t *ledger, DatabaseFilter *db, PyObject *key)
     return 1;
 }
 
+/* Starts fetching the block for a key that is about to be added. */
+INLINE void prefetch_for(DatabaseFilter *db, PyObject *key)
+{
+    const Filter *filter = db && PyBytes_CheckExact(key) ? &db->view.filter : NULL;
+    if (filter && filter->bits)
+        __builtin_prefetch(block_of(filter, hash_bytes(filter, PyBytes_AS_STRING(key), PyBytes_GET_SIZE(key))));
+}
+
 /* Gives the listed filters every key so far, then covers `txn_id` unless it is zero. The GIL is
- * held throughout, so the commit lock is never held while waiting for anything. */
+ * held throughout, so the commit lock is never held while waiting for anything. A long list is
+ * left unfinished if someone else wants the lock. */
 static int hand_over(Changes *changes, Store *store, long long txn_id)
 {
     uint64_t *ledger = ledger_in(store);
@@ -109,12 +119,18 @@ static int hand_over(Changes *changes, Store *store, long long txn_id)
         changes->given = 0;
         changes->generation = ledger[GENERATION];
     }
-    Py_ssize_t count = PyList_GET_SIZE(changes->written);
+    Py_ssize_t count = PyList_GET_SIZE(changes->written), first = changes->given;
     PyObject **items = PySequence_Fast_ITEMS(changes->written);
-    int is_done = changes->generation == ledger[GENERATION] && count - changes->given <= ITEMS_AT_ONCE;
-    while (is_done && changes->given + 1 < count
-           && (is_done = add_key(ledger, as(&FilterType, items[changes->given]), items[changes->given + 1])))
-        changes->given += 2;
+    int is_done = changes->generation == ledger[GENERATION];
+    for (Py_ssize_t at = first; is_done && at + 1 < count; at += 2) {
+        if (at + 2 * ITEMS_AHEAD + 1 < count) {
+            __builtin_prefetch(items[at + 2 * ITEMS_AHEAD + 1]);
+            prefetch_for(as(&FilterType, items[at + ITEMS_AHEAD]), items[at + ITEMS_AHEAD + 1]);
+        }
+        is_done = (at - first < ITEMS_AT_ONCE || !LOAD(ledger + WAITING))
+                  && add_key(ledger, as(&FilterType, items[at]), items[at + 1]);
+        changes->given += 2 * is_done;
+    }
     if (is_done && txn_id)
         cover(ledger, txn_id);
     unlock(ledger);
@@ -157,7 +173,9 @@ static int commit_changes(Changes *changes, PyObject *raw, PyObject *id)
         return 0;
     if (!changes->certain)
         return 1;
-    if ((store = store_under(changes)) && store->deletes < MANY_DELETES && !is_time_to_look(store)
+    if ((store = store_under(changes)) && is_time_to_look(store) && !succeeded(CALL0("look_for_files", store)))
+        return 0;
+    if ((store = store_under(changes)) && store->deletes < MANY_DELETES
         && (!ledger_in(store) || (newest_id(store) >= txn_id && hand_over(changes, store, txn_id))))
         return 1;
     return succeeded(CALL("after_commit", changes, id));

@@ -159,21 +159,29 @@ static PyObject *transaction_abort(Transaction *self, PyObject *Py_UNUSED(unused
     return result;
 }
 
-/* A writer ends even on an error: it must not go on without its keys. */
-static PyObject *transaction_commit(Transaction *self, PyObject *Py_UNUSED(unused))
+/* Steals `id`, which is NULL after an error. A writer ends even then: it must not go on without
+ * its keys. */
+static PyObject *commit_writer(Transaction *self, PyObject *id)
 {
     PyObject *type, *error, *traceback, *changes = Py_XNewRef(changes_of(self));
     self->snapshot = NO_SNAPSHOT;
-    if (!changes)
-        return CALL0("commit", self->raw);
-    PyObject *id = CALL0("id", self->raw);
-    int is_committed = id && commit_changes((Changes *)changes, self->raw, id);
-    PyErr_Fetch(&type, &error, &traceback);
-    succeeded(transaction_abort(self, NULL));
-    Py_DECREF(changes);
+    int is_committed = id && (changes ? commit_changes((Changes *)changes, self->raw, id) : !!type_error("invalid type"));
+    if (!is_committed) {
+        PyErr_Fetch(&type, &error, &traceback);
+        succeeded(CALL0("abort", self->raw));
+        PyErr_Restore(type, error, traceback);
+    }
+    Py_CLEAR(self->changes);
+    Py_CLEAR(self->permit);
+    Py_XDECREF(changes);
     Py_XDECREF(id);
-    PyErr_Restore(type, error, traceback);
     return is_committed ? Py_NewRef(Py_None) : NULL;
+}
+
+static PyObject *transaction_commit(Transaction *self, PyObject *Py_UNUSED(unused))
+{
+    self->snapshot = NO_SNAPSHOT;
+    return changes_of(self) ? commit_writer(self, CALL0("id", self->raw)) : CALL0("commit", self->raw);
 }
 
 static PyObject *transaction_enter(Transaction *self, PyObject *Py_UNUSED(unused))
@@ -188,8 +196,9 @@ static PyObject *transaction_exit(Transaction *self, PyObject *const *args, Py_s
     if (given != 3)
         return type_error("__exit__ takes three arguments");
     if (args[0] == Py_None && changes_of(self)) {
-        if (succeeded(CALL0("id", self->raw)))
-            return transaction_commit(self, NULL);
+        PyObject *id = CALL0("id", self->raw);
+        if (id)
+            return commit_writer(self, id);
         if (!PyErr_ExceptionMatches(lmdb_error))
             return NULL;
         PyErr_Clear(); /* it has ended, and py-lmdb's __exit__ then does nothing */

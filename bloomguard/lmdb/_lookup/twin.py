@@ -156,6 +156,11 @@ def write(txn: TransactionCore, method: Any, db: Any, first: Any, *others: Any) 
     return result
 
 
+def note_pair(txn: TransactionCore, db: Any, item: Any) -> Any:
+    """The item for `putmulti` to write. Its iterator may have ended the transaction."""
+    return item if txn._changes is None else txn._changes.note_pair(db, item)
+
+
 def _cursor_type(env: "EnvironmentCore") -> Any:
     return env._cursor_type
 

@@ -10,6 +10,7 @@ from bloomguard.lmdb._lookup.twin import (
     filter_of,
     is_freed_when_dropped,
     judge,
+    note_pair,
     write,
 )
 from bloomguard.lmdb._lookup.twin_state import key_bytes
@@ -56,6 +57,9 @@ class CursorCore:
 
     def _write(self, method: Any, *arguments: Any) -> Any:
         return write(self.txn, method, filter_of(self.db), *arguments)
+
+    def _note_pair(self, item: Any) -> Any:
+        return note_pair(self.txn, filter_of(self.db), item)
 
     def getmulti(
         self,

@@ -12,14 +12,19 @@
     .tp_dealloc = (destructor)dealloc
 
 /* CPython's fast call path needs a method of the object's exact type: give the subclass its own
- * copy of each public method in its base's table. */
+ * copy of each method that it inherits from the table of its base in C. */
 static PyObject *init_subclass(PyTypeObject *subclass, PyObject *Py_UNUSED(unused))
 {
     PyTypeObject *base = subclass->tp_base;
-    if (base->tp_flags & Py_TPFLAGS_HEAPTYPE)
-        Py_RETURN_NONE;
+    while (base->tp_flags & Py_TPFLAGS_HEAPTYPE)
+        base = base->tp_base;
     for (PyMethodDef *method = base->tp_methods; method && method->ml_name; method++) {
-        if (method->ml_name[0] == '_' || PyDict_GetItemString(subclass->tp_dict, method->ml_name))
+        PyObject *found = PyObject_GetAttrString((PyObject *)subclass, method->ml_name);
+        if (!found)
+            return NULL;
+        int is_inherited = Py_IS_TYPE(found, &PyMethodDescr_Type) && ((PyMethodDescrObject *)found)->d_method == method;
+        Py_DECREF(found);
+        if (!is_inherited)
             continue;
         PyObject *copy = PyDescr_NewMethod(subclass, method);
         int status = copy ? PyObject_SetAttrString((PyObject *)subclass, method->ml_name, copy) : -1;
@@ -138,6 +143,7 @@ static PyTypeObject CursorType = {
         PUBLIC(cursor, replace, "key, value=b''"),
         PUBLIC(cursor, pop, "key"),
         PUBLIC(cursor, delete, "dupdata=False"),
+        METHOD("_note_pair", cursor_note_pair, METH_O, NULL),
         SUBCLASSABLE,
         {NULL},
     },

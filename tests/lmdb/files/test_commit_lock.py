@@ -112,7 +112,8 @@ def test_a_signal_anywhere_in_a_commit_is_raised_and_hides_no_key(error, env, pa
     for step in itertools.count():
         txn, key = env.begin(write=True), b"step-%d" % step
         txn.put(key, b"v")
-        env._filters.next_look = 0  # so that the C kernel leaves this commit to Python
+        env._filters.next_look = 0  # so that the commit looks for files
+        txn._changes.unusual = True  # and the C kernel leaves it to Python
         if not is_interrupted(txn.commit, step, error):
             break
         assert peer.finds_commit_lock_free()

@@ -2,6 +2,7 @@
 
 import pytest
 
+from bloomguard.lmdb._files.ledger import WAITING
 from tests.lmdb.helpers import ABSENT, STORED, assert_guarded, fill, keys, total_skipped
 from tests.lmdb.lookup.test_writes import CHANGES
 
@@ -44,6 +45,18 @@ def test_more_keys_than_are_handed_over_at_once(env):
             txn.put(key, b"v", db=db if number % 10 else None)
         assert min(skipped_in(txn), skipped_in(txn, db)) > 0.9
     assert_guarded(env, db)
+
+
+@pytest.mark.parametrize("is_lock_wanted", [False, True])
+def test_a_long_commit_hands_over_every_key(is_lock_wanted, env):
+    fill(env, keys(b"room", 20_000))
+    env.guard.rebuild()
+    words = env._filters.files.ledger.words
+    with env.begin(write=True) as txn:
+        txn.cursor().putmulti((key, b"v") for key in keys(b"new", 5000))
+        words[WAITING] = is_lock_wanted
+    assert not words[WAITING]  # whoever waited has had a turn
+    assert_guarded(env)
 
 
 @pytest.mark.parametrize("where", ["here", "elsewhere"])
