@@ -1,10 +1,6 @@
-"""The guarded LMDB store beside plain py-lmdb, and beside RocksDB with its own filter.
-
-py-lmdb opens a path once in a process, so each side has its own copy of the same store.
-"""
+"""The guarded LMDB store beside plain py-lmdb, and beside RocksDB with its own filter."""
 
 import contextlib
-import os
 import random
 import resource
 import statistics
@@ -13,52 +9,27 @@ import sys
 import tempfile
 from pathlib import Path
 
-import lmdb
 import rocksdict
 
 import bloomguard.lmdb as guarded
-from benchmarks.harness import Row, make_keys, print_ratios, print_table, race
+from benchmarks import lmdb_cache
+from benchmarks.harness import Row, print_ratios, print_table, race
+from benchmarks.lmdb_sides import (
+    KEYS,
+    LOOKUPS,
+    MAP_SIZE,
+    OPENERS,
+    VALUE,
+    compare,
+    count_in,
+    evict,
+    mixed_keys,
+    open_side,
+    twin_stores,
+    write_store,
+)
 
-KEYS = 1_000_000
-LOOKUPS = 300_000
 COLD_LOOKUPS = 2_000
-VALUE = b"v" * 100
-MAP_SIZE = 2**33
-OPENERS = {"ours": guarded.open, "theirs": lmdb.open}
-
-
-def mixed_keys(count, seed):
-    """Reversed, so that the keys of different seeds fall on the same pages."""
-    return [key[::-1] for key in make_keys(count, seed)]
-
-
-def write_store(path, sorted_keys):
-    with lmdb.open(str(path), map_size=MAP_SIZE) as env, env.begin(write=True) as txn:
-        txn.cursor().putmulti(((key, VALUE) for key in sorted_keys), append=True)
-
-
-def open_side(root, side, **options):
-    env = OPENERS[side](str(root / side), map_size=MAP_SIZE, **options)
-    assert side == "theirs" or env.guard.wait_ready(600)
-    return env
-
-
-@contextlib.contextmanager
-def twin_stores(keys):
-    with tempfile.TemporaryDirectory() as directory:
-        root = Path(directory)
-        in_order = sorted(keys)
-        for side in OPENERS:
-            write_store(root / side, in_order)
-        yield root
-
-
-def count_in(source, keys):
-    found = 0
-    for key in keys:
-        if source.get(key) is not None:
-            found += 1
-    return found
 
 
 def count_in_one_transaction(env, keys):
@@ -90,11 +61,6 @@ def putmulti_in_batches(env, batches):
     return env.stat()["entries"]
 
 
-def compare(work, ours, theirs, per, beside="py-lmdb", **goal):
-    times = race({"ours": ours, "theirs": theirs}, per=per)
-    return Row(work, times["ours"], beside, times["theirs"], **goal)
-
-
 def lookup_rows(ours, theirs, present, absent):
     one, each = count_in_one_transaction, count_in_a_transaction_each
     for work, our_way, their_way, keys, goal in [
@@ -103,7 +69,7 @@ def lookup_rows(ours, theirs, present, absent):
         ("`begin` + `get`, absent", each, each, absent[:LOOKUPS], {}),
         ("`txn.get`, present", one, one, present, {"slower": 1.15}),
         ("`env.get`, present", count_in, each, present, {"slower": 1.15}),
-        ("`begin` + `get`, present", each, each, present, {"slower": 1.15}),
+        ("`begin` + `get`, present", each, each, present, {"faster": 0.9}),
     ]:
         yield compare(
             f"LMDB {work}",
@@ -143,12 +109,10 @@ def cold_row(root, absent, **options):
     envs = {}
     faults, megabytes = ({side: [] for side in OPENERS} for _ in range(2))
 
-    def evict(side):
+    def reopen_cold(side):
         if side in envs:
-            envs[side].close()  # mapped pages cannot be evicted
-        with open(root / side / "data.mdb", "rb") as file:
-            os.fsync(file.fileno())
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            envs[side].close()
+        evict(root, side)
         envs[side] = open_side(root, side, **options)
 
     def look_up(side):
@@ -160,7 +124,7 @@ def cold_row(root, absent, **options):
         return found
 
     sides = {side: lambda side=side: look_up(side) for side in OPENERS}
-    times = race(sides, per=len(absent), prepare=evict)
+    times = race(sides, per=len(absent), prepare=reopen_cold)
     for env in envs.values():
         env.close()
     ours, theirs = (
@@ -230,7 +194,7 @@ def bulk_load_row(keys):
     times = race(sides, per=len(keys), rounds=5)
     work, note = (
         "LMDB bulk load, per key",
-        "from empty, `sync=False`; the filter is resized afterwards",
+        "from empty, `sync=False`",
     )
     return Row(work, times["ours"], "py-lmdb", times["theirs"], slower=1.25, note=note)
 
@@ -248,6 +212,7 @@ def rows():
             with open_side(root, "ours") as ours:
                 yield from write_rows(ours, theirs)
     yield bulk_load_row(keys)
+    yield from lmdb_cache.rows()
 
 
 def by_miss_share(shares):
