@@ -14,8 +14,8 @@ from bloomguard.lmdb._files.ledger import MAX_DATABASES
 from bloomguard.lmdb._files.paths import FilterPaths, StrPath
 
 
-def open_existing(path: StrPath, *, filter_dir: StrPath | None = None) -> Environment:
-    """The store with all its databases open, its own map size and options, and no thread."""
+def find_store(path: StrPath) -> tuple[Path, bool]:
+    """What to open, and whether that is a directory. Raises unless it is a store."""
     path = Path(path)
     if path.name == "data.mdb" and not Path(f"{path}-lock").exists():
         path = path.parent  # opened as a single file, it would not share its users' locks
@@ -31,6 +31,13 @@ def open_existing(path: StrPath, *, filter_dir: StrPath | None = None) -> Enviro
         reason = "it is empty" if not data_file.stat().st_size else str(error)
         reason = reason.removeprefix(f"{path}: ")
         raise BloomguardError(f"cannot open {path} as an LMDB store: {reason}") from None
+    return path, subdir
+
+
+def open_existing(path: StrPath, *, filter_dir: StrPath | None = None) -> Environment:
+    """The store with all its databases open, its own map size and options, and no thread."""
+    path, subdir = find_store(path)
+    data_file = path / "data.mdb" if subdir else path
     policy = stored_policy(FilterPaths(path, subdir, filter_dir)) or SizingPolicy(0.01)
     writable = os.access(data_file, os.W_OK)
     lock_file = path / "lock.mdb" if subdir else Path(f"{path}-lock")

@@ -43,7 +43,7 @@ class DatabaseFilter(FilterCore):
         )
         self.misses, self.review_at = 0, FEW_MISSES
         self.digest = digest_of(name)
-        self.label = _label(name)
+        self.label = label_of(name)
         self.bloom: FilterFile | None = None
         self._spoilage = SpoilageCheck()
         self.distrust()
@@ -94,7 +94,7 @@ class DatabaseFilter(FilterCore):
         )
 
 
-def _label(name: bytes | None) -> str:
+def label_of(name: bytes | None) -> str:
     if name is None:
         return "main"
     return "main (named)" if name == b"main" else name.decode("utf-8", "backslashreplace")
