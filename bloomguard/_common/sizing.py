@@ -1,5 +1,7 @@
 """How large a guard's filter is, and when to build a new one."""
 
+import math
+import numbers
 import warnings
 from dataclasses import dataclass
 
@@ -22,8 +24,15 @@ class SizingPolicy:
     def __post_init__(self) -> None:
         check_error_rate(self.error_rate)
         limit = self.memory_limit
-        if limit is not None and (not isinstance(limit, int) or limit < BLOCK_BYTES):
+        if limit is None:
+            return
+        if not isinstance(limit, numbers.Real) or not math.isfinite(limit):
+            raise ValueError(
+                f"memory_limit must be a number of bytes, such as 1_000_000, not {limit!r}"
+            )
+        if limit < BLOCK_BYTES:
             raise ValueError(f"memory_limit must be at least {BLOCK_BYTES} bytes, not {limit!r}")
+        object.__setattr__(self, "memory_limit", int(limit))  # 1e6 is a float
 
     def shape(self, name: str, keys: int) -> Shape:
         """The shape of a filter for a store that now has `keys` keys."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
-from sqlalchemy import URL, Connection, Engine, Executable
+from sqlalchemy import URL, Connection, Dialect, Engine, Executable
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import InstallError
@@ -52,6 +52,7 @@ class Backend(abc.ABC):
     """Every call leaves its connection outside a transaction."""
 
     drivers: ClassVar[tuple[str, ...]]
+    binding_class: ClassVar[type[Binding]] = Binding
     has_quiet_windows: ClassVar[bool]
     saves_in_background: ClassVar[bool]  # whether an automatic rebuild may save its filter
 
@@ -101,6 +102,14 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def installed(self, connection: Connection) -> list[KeySpec]: ...
 
+    def resolve(self, connection: Connection, spec: KeySpec) -> KeySpec:
+        """One spelling for all the names of a key, if its table or its guard exists."""
+        return spec
+
+    def saved_bytes(self, connection: Connection, spec: KeySpec) -> bytes | None:
+        """The filter that was saved last, even if it is no longer current."""
+        return None
+
     @abc.abstractmethod
     def load(self, connection: Connection, spec: KeySpec) -> SyncedFilter | None:
         """The saved filter plus the log, or None if they are not whole."""
@@ -146,8 +155,9 @@ class Backend(abc.ABC):
         `old` says that its transaction began before the filter was adopted.
         """
 
+    @staticmethod
     @abc.abstractmethod
-    def isolation_doubt(self, options: Any) -> str | None:
+    def isolation_doubt(dialect: Dialect, options: Any) -> str | None:
         """A reason to doubt every lookup under these execution options."""
 
 

@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 from bloomguard.sql._backends.base import Backend
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._engine.transaction import TransactionState, WatchedConnection
-from bloomguard.sql._engine.watch import EngineWatch, after_begin
+from bloomguard.sql._engine.watch import EngineWatch
 from bloomguard.sql._sqlalchemy.sessions import connections_of
 
 CHECKED = "connection_check"  # the connection fits the filter, but finding that out cost a query
@@ -39,7 +39,8 @@ def session_doubt(
             options = bind.get_execution_options()
             if of_session := getattr(session, "execution_options", None):  # 2.1 only
                 options = options.union(of_session)
-            if doubt := (options and option_doubt(options)) or backend.isolation_doubt(options):
+            doubt = option_doubt(options) if options else None
+            if doubt := doubt or backend.isolation_doubt(bind.dialect, options):
                 return doubt
             return "first_read" if first_read_has_effects(watch, session, bind) else None
         connection = session.connection(bind_arguments={"bind": bind})
@@ -50,7 +51,7 @@ def session_doubt(
     if (
         doubt := transaction.doubt
         or (options and option_doubt(options))
-        or backend.isolation_doubt(options)
+        or backend.isolation_doubt(bind.dialect, options)
     ):
         return doubt
     if not transaction.has_read and (
@@ -70,11 +71,15 @@ def held_connection(session: Session, bind: Engine) -> Connection | None:
     return entry[0] if entry else None
 
 
-def first_read_has_effects(watch: EngineWatch, session: Session, bind: Engine) -> bool:
+def first_read_has_effects(watch: EngineWatch | None, session: Session, bind: Engine) -> bool:
     """A listener may take a lock or a snapshot, or change the role or search_path."""
     listeners = session.dispatch.after_begin
     return (
         bool(bind.dispatch.begin)
-        or (len(listeners) > 1 and any(listener is not after_begin for listener in listeners))
-        or watch.driver_begins
+        or (len(listeners) > 1 and not all(map(_is_ours, listeners)))
+        or (watch is not None and watch.driver_begins)
     )
+
+
+def _is_ours(listener: Any) -> bool:
+    return str(getattr(listener, "__module__", "")).startswith("bloomguard.")

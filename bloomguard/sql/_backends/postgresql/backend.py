@@ -4,9 +4,10 @@ import functools
 import importlib.util
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, SingletonThreadPool, StaticPool, text
+from sqlalchemy import URL, Connection, Dialect, Engine, SingletonThreadPool, StaticPool, text
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
@@ -32,6 +33,7 @@ _SEES_ALL_COMMITS = ("READ COMMITTED", "READ_COMMITTED", "READ UNCOMMITTED", "AU
 
 class PostgresBackend(Backend):
     drivers = ("psycopg", "psycopg2", "asyncpg")
+    binding_class = PostgresBinding
     has_quiet_windows = True
     saves_in_background = True
 
@@ -42,7 +44,7 @@ class PostgresBackend(Backend):
                 "which a guard cannot: use the default pool"
             )
         super().__init__(engine, background=background)
-        self.binding = PostgresBinding(engine.dialect)
+        self.binding = self.binding_class(engine.dialect)
         self.connections = Connections(engine)
         if engine.dialect.is_async:
             self.polls = LoopPolls.shared(self, self.connections, PostgresPoller)
@@ -96,6 +98,22 @@ class PostgresBackend(Backend):
         }
         return sorted(specs, key=lambda spec: spec.name)
 
+    def resolve(self, connection: Connection, spec: KeySpec) -> KeySpec:
+        sql = text(
+            "SELECT current_schema(), (SELECT nspname FROM pg_catalog.pg_class c, "
+            "pg_catalog.pg_namespace n WHERE n.oid = relnamespace AND c.oid = CAST(:table AS oid))"
+        )
+        with transaction(connection):
+            table = None if spec.schema else catalog.relation_of(connection, spec)
+            usual, found_in = connection.execute(sql, {"table": table}).one()
+        schema = spec.schema or found_in
+        return replace(spec, schema=None if schema == usual else schema)
+
+    def saved_bytes(self, connection: Connection, spec: KeySpec) -> bytes | None:
+        log = _find_log(connection, spec)
+        with transaction(connection):
+            return log.saved_bytes(connection)
+
     def load(self, connection: Connection, spec: KeySpec) -> SyncedFilter | None:
         return _find_log(connection, spec).load(connection)
 
@@ -122,6 +140,9 @@ class PostgresBackend(Backend):
     def compact(
         self, connection: Connection, specs: list[KeySpec], rebuild: Callable[[], None]
     ) -> None:
+        with transaction(connection):
+            if connection.scalar(text("SELECT current_setting('transaction_read_only')::boolean")):
+                raise InstallError("the database or this connection is read-only: use the primary")
         rebuild()  # first, so that the log that it empties is reclaimed too
         ours = [table for spec in specs for table in _find_log(connection, spec).tables]
         tables = ", ".join(dict.fromkeys([*map(catalog.table_sql, specs), *ours]))
@@ -145,12 +166,13 @@ class PostgresBackend(Backend):
         relation, level = connection.execute(sql, {"name": catalog.table_sql(synced.spec)}).one()
         if relation != _log_of(synced).relation:
             return "other_table"
-        return self.isolation_doubt({"isolation_level": level.upper()})
+        return self.isolation_doubt(connection.dialect, {"isolation_level": level.upper()})
 
-    def isolation_doubt(self, options: Any) -> str | None:
+    @staticmethod
+    def isolation_doubt(dialect: Dialect, options: Any) -> str | None:
         level = options.get("isolation_level")
         if level in (None, "AUTOCOMMIT"):
-            level = self.engine.dialect.default_isolation_level
+            level = dialect.default_isolation_level
         return None if level in _SEES_ALL_COMMITS else "isolation_level"
 
 

@@ -61,6 +61,11 @@ def find(connection: Connection, spec: KeySpec) -> Entry | None:
     for home in sorted(homes, key=lambda home: bool(home.owner != owner)):
         if home.owner != owner and home.name not in with_triggers:
             continue
+        if not home.is_usable:
+            raise spec.refused(
+                f"this role may not use schema {home.name}. If a restore left out privileges, "
+                f"have the table's owner run SELECT {home.name}.seal('')"
+            )
         listed = f"list() WHERE (relation, column_names) = ({arguments})"
         listed = listed if home.is_version_1 else f"list({arguments})"
         if row := connection.execute(text(f"SELECT * FROM {home.name}.{listed}"), key).first():

@@ -37,20 +37,20 @@ class _NoRight(InstallError):
 def install(connection: Connection, specs: list[KeySpec], options: InstallOptions) -> None:
     if (connection.dialect.server_version_info or (0,)) < (14,):
         raise InstallError("bloomguard needs PostgreSQL 14 or later")
-    found = _retrying(connection, specs[0], lambda: [catalog.find(connection, s) for s in specs])
+    found = retrying(connection, specs[0], lambda: [catalog.find(connection, s) for s in specs])
     entries = dict(zip(specs, found, strict=True))
     broken = [spec for spec, entry in entries.items() if entry is None or entry.problem]
     changing = [
-        spec for spec, entry in entries.items() if spec in broken or _differs(entry, options)
+        spec for spec, entry in entries.items() if spec in broken or differs(entry, options)
     ]
     # A transaction for each table, so that none stays locked while we wait for another.
     for table in dict.fromkeys(map(catalog.table_sql, changing)):
         on_table = [spec for spec in changing if catalog.table_sql(spec) == table]
         try:
-            _retrying(
+            retrying(
                 connection,
                 on_table[0],
-                lambda now=on_table: create(_Direct(connection), now, options, also_judge=broken),  # type: ignore[misc]
+                lambda now=on_table: create(Direct(connection), now, options, also_judge=broken),  # type: ignore[misc]
             )
         except _NoRight as error:
             if broken:
@@ -60,7 +60,7 @@ def install(connection: Connection, specs: list[KeySpec], options: InstallOption
 
 def uninstall(connection: Connection, specs: list[KeySpec]) -> None:
     for spec in specs:
-        _retrying(connection, spec, lambda one=spec: drop(_Direct(connection), one))  # type: ignore[misc]
+        retrying(connection, spec, lambda one=spec: drop(Direct(connection), one))  # type: ignore[misc]
 
 
 def create(
@@ -87,7 +87,7 @@ def create(
         "usual_window": microseconds(USUAL_QUIET_WINDOW),
         "allow_publication": options.allow_publication,
     }
-    _run(migration, "install.sql", specs[0], request)
+    _run(migration, "install.sql", (specs or also_judge or [])[0], request)
 
 
 def drop(migration: Migration, spec: KeySpec) -> None:
@@ -99,7 +99,7 @@ def microseconds(seconds: float) -> int:
     return round(seconds * 1e6)
 
 
-class _Direct:
+class Direct:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
 
@@ -110,7 +110,7 @@ class _Direct:
             self.connection.execute(statement)
 
 
-def _differs(entry: Any, options: InstallOptions) -> bool:
+def differs(entry: Any, options: InstallOptions) -> bool:
     row, window = entry.row, options.quiet_window
     return bool(
         row.version < catalog.VERSION
@@ -146,7 +146,7 @@ def _explained(spec: KeySpec) -> Iterator[None]:
         raise
 
 
-def _retrying(connection: Connection, spec: KeySpec, change: Callable[[], Any]) -> Any:
+def retrying(connection: Connection, spec: KeySpec, change: Callable[[], Any]) -> Any:
     """Give way quickly and try again, so that the application never queues behind us for long."""
     deadline = time.monotonic() + _PATIENCE
     while time.monotonic() < deadline:

@@ -20,14 +20,14 @@ Ask = Callable[[str, tuple[Any, ...]], Any]
 
 
 def key_sql(synced: SyncedFilter) -> str:
-    """A row's key as the triggers log it, whatever casts and settings there are."""
+    """A row's key as the triggers log it, whatever casts, overloads and settings there are."""
     columns = list(map(quote, synced.spec.columns))
     parts = (
-        f"concat(chr(92), 'x', encode({column}, 'hex'))" if kind == "bytes" else column
+        f"pg_catalog.concat(chr(92), 'x', encode({column}, 'hex'))" if kind == "bytes" else column
         for column, kind in zip(columns, synced.kinds, strict=True)
     )
-    joined = f'concat_ws(chr(31), {", ".join(parts)}) COLLATE "C"'
-    return f"CASE WHEN num_nulls({', '.join(columns)}) = 0 THEN {joined} END"
+    joined = f'pg_catalog.concat_ws(chr(31), {", ".join(parts)}) COLLATE "C"'
+    return f"CASE WHEN pg_catalog.num_nulls({', '.join(columns)}) = 0 THEN {joined} END"
 
 
 class Log(abc.ABC):
@@ -42,6 +42,9 @@ class Log(abc.ABC):
     @abc.abstractmethod
     def tables(self) -> list[str]:
         """Those of ours that hold the key's log and its saved filter."""
+
+    @abc.abstractmethod
+    def saved_bytes(self, connection: Connection) -> bytes | None: ...
 
     @abc.abstractmethod
     def load(self, connection: Connection) -> SyncedFilter | None: ...

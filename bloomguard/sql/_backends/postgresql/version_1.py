@@ -53,6 +53,11 @@ class Version1(Log):
     def tables(self) -> list[str]:
         return ["bloomguard.log", "bloomguard.filters"]
 
+    def saved_bytes(self, connection: Connection) -> bytes | None:
+        sql = text("SELECT snapshot FROM bloomguard.read_snapshot(:id)")
+        data: bytes | None = connection.scalar(sql, {"id": self._id})
+        return data
+
     def load(self, connection: Connection) -> SyncedFilter | None:
         with self._view(connection) as (kinds, position, _):
             return self._read_saved(connection, kinds, position)

@@ -61,6 +61,10 @@ class Version2(Log):
     def tables(self) -> list[str]:
         return [f"{self.home}.{role}_{self._tag}" for role in ("log", "saved")]
 
+    def saved_bytes(self, connection: Connection) -> bytes | None:
+        row = self._call(connection, "read_saved").first()
+        return row.filter if row else None
+
     def load(self, connection: Connection) -> SyncedFilter | None:
         with self._view(connection) as view:
             row = self._call(connection, "read_saved").first()

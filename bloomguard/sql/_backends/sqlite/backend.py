@@ -6,9 +6,10 @@ import json
 import os
 import sqlite3
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, text
+from sqlalchemy import URL, Connection, Dialect, Engine, text
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
@@ -20,7 +21,6 @@ from bloomguard.sql._backends.base import (
     Saving,
     check_version,
 )
-from bloomguard.sql._backends.binding import Binding
 from bloomguard.sql._backends.key_spec import KeySpec, quote
 from bloomguard.sql._backends.loop_polls import LoopPolls
 from bloomguard.sql._backends.polling import Polls
@@ -53,7 +53,7 @@ class SQLiteBackend(Backend):
     def __init__(self, engine: Engine, *, background: bool) -> None:
         super().__init__(engine, background=background)
         self._files = OpenFiles.of(engine)
-        self.binding = Binding(engine.dialect)
+        self.binding = self.binding_class(engine.dialect)
         if must_borrow(engine):
             self.connections = BorrowedConnections(engine)
             self.polls = BorrowedPolls.shared(self, self.connections, BorrowedPoller)
@@ -94,10 +94,10 @@ class SQLiteBackend(Backend):
     ) -> None:
         db = RawConnection(connection)
         with db.transaction():
-            if not self._needing_triggers(db, specs):
+            if not self.needing_triggers(db, specs):
                 return
         with self._own_ddl(db):
-            for spec in self._needing_triggers(db, specs):
+            for spec in self.needing_triggers(db, specs):
                 for statement in schema.create_statements(spec):
                     db.rows(statement)
                 db.rows(schema.REGISTER, schema.registry_row(spec))
@@ -119,6 +119,24 @@ class SQLiteBackend(Backend):
         registered = (KeySpec(None, row[0], tuple(json.loads(row[1]))) for row in rows)
         by_tag = {schema.tag_of(s): s for s in (*schema.keys_with_triggers(db), *registered)}
         return sorted(by_tag.values(), key=lambda spec: spec.name)
+
+    def resolve(self, connection: Connection, spec: KeySpec) -> KeySpec:
+        if (spec.schema or "main").lower() != "main":
+            return spec
+        db = RawConnection(connection)
+        sql = "SELECT name FROM main.sqlite_master WHERE name = ? COLLATE NOCASE"
+        table = db.value(sql, (spec.table,))
+        sql = "SELECT name FROM pragma_table_xinfo(?) WHERE name = ? COLLATE NOCASE"
+        columns = tuple(db.value(sql, (spec.table, column)) for column in spec.columns)
+        if table and all(columns):
+            return replace(spec, schema=None, table=table, columns=columns)
+        tag = schema.tag_of(spec)
+        return next((s for s in self.installed(connection) if schema.tag_of(s) == tag), spec)
+
+    def saved_bytes(self, connection: Connection, spec: KeySpec) -> bytes | None:
+        db = RawConnection(connection)
+        sql = "SELECT CAST(snapshot AS BLOB) FROM bloomguard_filters WHERE tag = ?"
+        return db.value(sql, (schema.tag_of(spec),)) if db.has_table("bloomguard_filters") else None
 
     def load(self, connection: Connection, spec: KeySpec) -> SyncedFilter | None:
         db = RawConnection(connection)
@@ -218,7 +236,8 @@ class SQLiteBackend(Backend):
         except sqlite3.Error:
             return "busy"
 
-    def isolation_doubt(self, options: Any) -> str | None:
+    @staticmethod
+    def isolation_doubt(dialect: Dialect, options: Any) -> str | None:
         return None
 
     @contextlib.contextmanager
@@ -256,7 +275,7 @@ class SQLiteBackend(Backend):
             check_version(spec, rows[0][0], newest=1)
         return bool(rows)
 
-    def _needing_triggers(self, db: RawConnection, specs: list[KeySpec]) -> list[KeySpec]:
+    def needing_triggers(self, db: RawConnection, specs: list[KeySpec]) -> list[KeySpec]:
         for spec in specs:
             schema.judge(db, spec)
         return [

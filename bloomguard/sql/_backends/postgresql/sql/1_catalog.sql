@@ -6,6 +6,7 @@
 -- * No percent sign, which drivers take for a placeholder, and no backslash.
 -- * Values become text through concat(), and || joins only text. A database can define casts that
 --   change `::text` or make || ambiguous, but not a type's output function.
+-- * Under enable_seqscan = off, a table without an index looks costly enough to compile: set jit off.
 -- * A SECURITY DEFINER function is public, unless it is a trigger's. No other object is.
 --
 -- This file reads the catalog: which keys are guarded, who may use them, and what has changed.
@@ -63,25 +64,26 @@ LANGUAGE sql STABLE AS $$
     ) SELECT * FROM pg_class WHERE oid = ANY (ARRAY(SELECT oid FROM members))
 $$;
 
--- The role behind a SECURITY DEFINER call.
-CREATE FUNCTION bloomguard.caller() RETURNS name LANGUAGE sql STABLE AS $$
-    SELECT coalesce(nullif(current_setting('role'), 'none')::name, session_user)
-$$;
+-- The role behind a SECURITY DEFINER call: a last parameter, left to its default, which the caller
+-- evaluates and can give no other value. The session's role would not do, because autovacuum, a
+-- refresh and another SECURITY DEFINER function all run one role's code in another's session.
+CREATE DOMAIN bloomguard.caller AS name CHECK (VALUE = current_user);
 
-CREATE FUNCTION bloomguard.caller_may(relation oid, schema_name text, privilege text)
+CREATE FUNCTION bloomguard.may(caller name, relation oid, schema_name text, privilege text)
 RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT has_table_privilege(bloomguard.caller(), relation, privilege)
-        AND has_schema_privilege(bloomguard.caller(), schema_name, 'USAGE')
+    SELECT has_table_privilege(caller, relation, privilege)
+        AND has_schema_privilege(caller, schema_name, 'USAGE')
 $$;
 
 -- Returns the key's table if the caller has this right on every row of it.
-CREATE FUNCTION bloomguard.require(tag text, privilege text) RETURNS oid LANGUAGE plpgsql STABLE AS $$
+CREATE FUNCTION bloomguard.require(caller name, tag text, privilege text) RETURNS oid
+LANGUAGE plpgsql STABLE AS $$
 DECLARE
     spec bloomguard.spec := bloomguard.spec_of(tag);
     relation oid := bloomguard.table_of(spec);
 BEGIN
     PERFORM FROM pg_class WHERE oid = relation AND NOT relrowsecurity
-        AND bloomguard.caller_may(relation, spec.schema_name, privilege);
+        AND bloomguard.may(caller, relation, spec.schema_name, privilege);
     IF NOT FOUND THEN
         RAISE insufficient_privilege USING MESSAGE =
             'this needs ' || privilege || ' on the table, and no row-level security';
@@ -104,6 +106,7 @@ BEGIN
 END $$;
 
 -- The log has missed nothing while this and the partitions' versions stay the same.
+-- NULL under row-level security, so that no poll goes on to open a window.
 CREATE FUNCTION bloomguard.table_state(tag text) RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
     spec bloomguard.spec := bloomguard.spec_of(tag);
@@ -114,7 +117,8 @@ BEGIN
             c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = relation),
             log.relfilenode, (SELECT min(concat(t.xmin)) FROM pg_trigger t WHERE tgrelid = log.oid))
         FROM pg_class c, pg_class log
-        WHERE c.oid = relation AND log.oid = to_regclass(bloomguard.named('log', tag)));
+        WHERE c.oid = relation AND NOT c.relrowsecurity
+            AND log.oid = to_regclass(bloomguard.named('log', tag)));
 END $$;
 
 -- Their versions, in order. Empty unless the table is partitioned.

@@ -28,10 +28,11 @@ BEGIN
 END $$;
 
 -- Call it just before the REPEATABLE READ transaction that reads the log or the table.
-CREATE FUNCTION bloomguard.start_reading(tag text, since text, OUT server text, OUT now text)
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION bloomguard.start_reading(
+    tag text, since text, caller bloomguard.caller DEFAULT current_user, OUT server text, OUT now text
+) LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM bloomguard.require(tag, 'SELECT');
+    PERFORM bloomguard.require(caller, tag, 'SELECT');
     IF bloomguard.server_state() IS NULL AND NOT current_setting('transaction_read_only')::boolean THEN
         INSERT INTO bloomguard.epoch DEFAULT VALUES;
     END IF;
@@ -39,10 +40,11 @@ BEGIN
     now := concat(bloomguard.snapshot_now(since::pg_snapshot));
 END $$;
 
-CREATE FUNCTION bloomguard.read_state(tag text, OUT server text, OUT own text, OUT partitions text)
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION bloomguard.read_state(
+    tag text, caller bloomguard.caller DEFAULT current_user, OUT server text, OUT own text, OUT partitions text
+) LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
     SELECT bloomguard.server_state(), bloomguard.table_state(tag), bloomguard.partitions(tag)
-    FROM bloomguard.require(tag, 'SELECT')
+    FROM bloomguard.require(caller, tag, 'SELECT')
 $$;
 
 -- Whether the table's name could mean another table, under another search_path.
@@ -55,10 +57,10 @@ BEGIN
             AND n.oid = other.relnamespace AND n.nspname !~ '^(information_schema|bloomguard(_[0-9]+)?)$');
 END $$;
 
-CREATE FUNCTION bloomguard.read_log(tag text, since text) RETURNS SETOF text
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION bloomguard.read_log(tag text, since text, caller bloomguard.caller DEFAULT current_user)
+RETURNS SETOF text LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM bloomguard.require(tag, 'SELECT');
+    PERFORM bloomguard.require(caller, tag, 'SELECT');
     RETURN QUERY EXECUTE 'SELECT * FROM ' || bloomguard.named('entries', tag) || '($1)'
         USING since::pg_snapshot;
 END $$;
@@ -68,14 +70,16 @@ END $$;
 -- that, queue for long. The caller's one snapshot keeps a row that moves from being missed.
 CREATE FUNCTION bloomguard.read_keys(
     tag text, member_oid bigint, first_page bigint, pages bigint, only_count boolean,
-    OUT key_count bigint, OUT keys bytea, OUT is_last boolean
+    caller bloomguard.caller DEFAULT current_user, OUT key_count bigint, OUT keys bytea, OUT is_last boolean
 ) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 SET bytea_output = hex SET row_security = off SET max_parallel_workers_per_gather = 0 AS $$
 DECLARE
-    relation oid := bloomguard.require(tag, 'SELECT');
+    relation oid := bloomguard.require(caller, tag, 'SELECT');
     member oid := member_oid;
     ancestor oid := member;
-    source text := concat(member::regclass);
+    -- The owner can read a partition that another role made only through the table, which is slower.
+    via regclass := CASE WHEN has_table_privilege(member, 'SELECT') THEN member ELSE relation END;
+    source text := concat(via);
     file oid;
     in_pages boolean;
 BEGIN
@@ -92,11 +96,11 @@ BEGIN
             || CASE WHEN only_count THEN 'NULL'
                     ELSE 'string_agg(convert_to(key, ''UTF8'') || decode(''00'', ''hex''), '''')' END
             || ' FROM (SELECT ' || bloomguard.key_sql((bloomguard.spec_of(tag)).column_names, 't')
-            || ' AS key FROM ONLY ' || source || ' t'
-            || CASE WHEN in_pages THEN ' WHERE ctid >= $1 AND ctid < $2' ELSE '' END || ' OFFSET 0) keys'
+            || ' AS key FROM ' || source || ' t WHERE tableoid = $3'
+            || CASE WHEN in_pages THEN ' AND ctid >= $1 AND ctid < $2' ELSE '' END || ' OFFSET 0) keys'
             INTO key_count, keys
-            USING concat('(', first_page, ',0)')::tid, concat('(', first_page + pages, ',0)')::tid;
-        IF pg_relation_filenode(member) IS DISTINCT FROM file OR concat(member::regclass) <> source THEN
+            USING concat('(', first_page, ',0)')::tid, concat('(', first_page + pages, ',0)')::tid, member;
+        IF pg_relation_filenode(member) IS DISTINCT FROM file OR concat(via) <> source THEN
             RAISE undefined_table USING MESSAGE = 'the table was rewritten or renamed';
         END IF;
         is_last := NOT in_pages
@@ -108,21 +112,21 @@ BEGIN
 END $$;
 
 -- A row that was restored or replicated, or that anything but save() wrote, has another xmin.
-CREATE FUNCTION bloomguard.read_saved(tag text)
+CREATE FUNCTION bloomguard.read_saved(tag text, caller bloomguard.caller DEFAULT current_user)
 RETURNS TABLE (own text, partitions text, covers text, keys bigint, filter bytea)
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM bloomguard.require(tag, 'SELECT');
+    PERFORM bloomguard.require(caller, tag, 'SELECT');
     RETURN QUERY EXECUTE 'SELECT table_state, partitions, covers, keys, filter FROM '
         || bloomguard.named('saved', tag) || ' WHERE saved_by = xmin LIMIT 1';
 END $$;
 
 -- Makes the caller the only one who is saving, until its transaction ends.
 -- A saved filter can hide rows, so this is for roles that could delete them.
-CREATE FUNCTION bloomguard.claim(tag text) RETURNS void
+CREATE FUNCTION bloomguard.claim(tag text, caller bloomguard.caller DEFAULT current_user) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM bloomguard.require(tag, 'SELECT'), bloomguard.require(tag, 'DELETE');
+    PERFORM bloomguard.require(caller, tag, 'SELECT'), bloomguard.require(caller, tag, 'DELETE');
     EXECUTE 'LOCK ' || bloomguard.named('saved', tag) || ' IN SHARE UPDATE EXCLUSIVE MODE NOWAIT';
 END $$;
 
@@ -133,10 +137,11 @@ END $$;
 
 -- The filter must hold the keys of every transaction that the snapshot `covers` can see.
 CREATE FUNCTION bloomguard.save(
-    tag text, own text, partitions text, covers text, keys bigint, filter bytea, seed bigint
+    tag text, own text, partitions text, covers text, keys bigint, filter bytea, seed bigint,
+    caller bloomguard.caller DEFAULT current_user
 ) RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM bloomguard.claim(tag);
+    PERFORM bloomguard.claim(tag, caller);
     EXECUTE 'DELETE FROM ' || bloomguard.named('saved', tag);
     EXECUTE 'INSERT INTO ' || bloomguard.named('saved', tag)
         || ' (table_state, partitions, covers, keys, filter) VALUES ($1, $2, $3, $4, $5)'
@@ -162,12 +167,12 @@ BEGIN
 END $$;
 
 -- Deletes the rows that the saved filter covers.
-CREATE FUNCTION bloomguard.prune(tag text) RETURNS void
+CREATE FUNCTION bloomguard.prune(tag text, caller bloomguard.caller DEFAULT current_user) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     covers pg_snapshot;
 BEGIN
-    PERFORM bloomguard.claim(tag);
+    PERFORM bloomguard.claim(tag, caller);
     -- Only a restore can have brought rows from the future.
     EXECUTE 'DELETE FROM ' || bloomguard.named('log', tag) || ' WHERE xid > $1'
         USING greatest(pg_current_xact_id(), pg_snapshot_xmax(pg_current_snapshot()));
@@ -176,7 +181,8 @@ BEGIN
 END $$;
 
 -- A writer calls this for about one row in 1,000. Workers that may save keep the log shorter.
-CREATE FUNCTION bloomguard.trim(tag text) RETURNS void LANGUAGE plpgsql SET lock_timeout = '10ms' AS $$
+CREATE FUNCTION bloomguard.trim(tag text) RETURNS void
+LANGUAGE plpgsql SET lock_timeout = '10ms' SET jit = off AS $$
 DECLARE
     logged bigint := pg_stat_get_live_tuples(bloomguard.named('log', tag)::regclass);
     keys bigint;

@@ -44,8 +44,10 @@ LANGUAGE sql STABLE AS $$
 $$;
 
 -- This home's keys, or the one that is named. quiet_window is in microseconds.
-CREATE FUNCTION bloomguard.list(only_relation oid DEFAULT NULL, only_columns text[] DEFAULT NULL)
-RETURNS TABLE (
+CREATE FUNCTION bloomguard.list(
+    only_relation oid DEFAULT NULL, only_columns text[] DEFAULT NULL,
+    caller bloomguard.caller DEFAULT current_user
+) RETURNS TABLE (
     tag text, version integer, relation oid, schema_name text, table_name text, column_names text[],
     quiet_window bigint, published boolean, partitioned boolean, problem text,
     may_read boolean, may_save boolean
@@ -64,8 +66,8 @@ BEGIN
             SELECT FROM pg_index WHERE indrelid = to_regclass(bloomguard.named('log', tag)) AND indisprimary);
         partitioned := EXISTS (SELECT FROM pg_partitioned_table WHERE partrelid = relation);
         problem := bloomguard.problem_of(tag, spec);
-        may_read := relation IS NOT NULL AND bloomguard.caller_may(relation, schema_name, 'SELECT');
-        may_save := may_read AND bloomguard.caller_may(relation, schema_name, 'DELETE')
+        may_read := relation IS NOT NULL AND bloomguard.may(caller, relation, schema_name, 'SELECT');
+        may_save := may_read AND bloomguard.may(caller, relation, schema_name, 'DELETE')
             AND NOT current_setting('transaction_read_only')::boolean;
         RETURN NEXT;
     END LOOP;
@@ -98,6 +100,9 @@ BEGIN
         SELECT concat('FUNCTION ', oid::regprocedure), coalesce(proacl, acldefault('f', proowner)),
             CASE WHEN prosecdef AND prorettype <> 'trigger'::regtype THEN 'EXECUTE' END
         FROM pg_proc WHERE pronamespace = home AND right(proname, length(name_suffix)) = name_suffix
+        UNION ALL
+        SELECT concat('DOMAIN ', oid::regtype), typacl, NULL
+        FROM pg_type WHERE typnamespace = home AND typtype = 'd' AND name_suffix = ''
         UNION ALL
         SELECT concat('SCHEMA ', home::regnamespace), nspacl, 'USAGE'
         FROM pg_namespace WHERE oid = home AND name_suffix = ''

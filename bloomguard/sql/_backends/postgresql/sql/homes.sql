@@ -1,5 +1,8 @@
-SELECT n.nspname AS name, n.nspowner AS owner, c.relkind = 'r' AS is_version_1
-FROM pg_catalog.pg_namespace n, pg_catalog.pg_class c, pg_catalog.pg_proc p
+SELECT n.nspname AS name, n.nspowner AS owner, c.relkind = 'r' AS is_version_1,
+    pg_catalog.has_schema_privilege(n.oid, 'USAGE') AS is_usable
+FROM pg_catalog.pg_namespace n, pg_catalog.pg_class c
 WHERE n.nspname ~ '^bloomguard(_[0-9]+)?$'
     AND c.relnamespace = n.oid AND c.relname = 'filters'
-    AND p.pronamespace = n.oid AND p.proname = 'list' AND p.prosecdef
+    -- Anyone can make a schema like ours, so whichever list() is called must run as its owner.
+    AND (SELECT pg_catalog.bool_and(prosecdef) FROM pg_catalog.pg_proc
+         WHERE pronamespace = n.oid AND proname = 'list')

@@ -20,7 +20,8 @@ BEGIN
     END LOOP;
     PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
 
-    migrating := EXISTS (SELECT FROM (<homes.sql>) homes WHERE is_version_1);
+    migrating := EXISTS (SELECT FROM (<homes.sql>) homes WHERE is_version_1)
+        AND jobs @> '[{"only_judge": false}]';
     IF migrating THEN
         IF NOT pg_has_role((SELECT nspowner FROM pg_namespace WHERE nspname = 'bloomguard'), 'USAGE') THEN
             RAISE insufficient_privilege USING MESSAGE = concat('the guards of release 0.1 must first be ',

@@ -125,8 +125,10 @@ END $$;
 
 -- The log.
 
+-- Autovacuum locks the log for a moment, to shorten its file. That must not time a writer out.
 CREATE FUNCTION bloomguard.record_{tag}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET bytea_output = hex SET enable_seqscan = off AS {trigger_source};
+SET search_path = pg_catalog, pg_temp SET bytea_output = hex SET enable_seqscan = off
+SET lock_timeout = 0 AS {trigger_source};
 
 -- The rows of the transactions that have ended since a snapshot: each a note, or = and a key.
 -- Those that are still running are stepped over, or each poll would wade through a bulk load.
@@ -141,9 +143,10 @@ $$;
 
 -- NULL unless the state is the `expected` one. Otherwise: the new snapshot; the microseconds for
 -- which no key can be committed; 't' or 'f' for a namesake, if it looked; and the log's new entries.
-CREATE FUNCTION bloomguard.poll_{tag}(expected text, since_text text, wanted bigint) RETURNS text[]
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off AS $k{tag}$
+CREATE FUNCTION bloomguard.poll_{tag}(
+    expected text, since_text text, wanted bigint, caller bloomguard.caller DEFAULT current_user
+) RETURNS text[] LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $k{tag}$
 DECLARE
     since pg_snapshot := since_text;
     quiet bigint := 0;
@@ -152,8 +155,8 @@ DECLARE
     unusual boolean;
 BEGIN
     -- Under an old snapshot, the state that is kept in the plan could be an old one.
-    IF current_setting('transaction_isolation') <> 'read committed'
-        OR bloomguard.caller_may({relation}::regclass, {schema}, 'SELECT') IS NOT TRUE THEN
+    IF current_setting('transaction_isolation') <> 'read committed' OR expected IS NULL
+        OR bloomguard.may(caller, {relation}::regclass, {schema}, 'SELECT') IS NOT TRUE THEN
         RETURN NULL;
     END IF;
     -- Naming the trigger's function, which is never called here, makes the plan depend on it too.

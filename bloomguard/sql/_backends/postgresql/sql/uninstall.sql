@@ -9,6 +9,7 @@ DECLARE
     wanted_schema text;
     home record;
     tag text;
+    is_in_use boolean;
     done boolean := false;
 BEGIN
     FOREACH wanted_schema IN ARRAY schemas LOOP
@@ -17,7 +18,12 @@ BEGIN
                 ' FROM ', home.name, '.list() WHERE schema_name = $1 AND table_name = $2 AND column_names = $3')
                 INTO tag USING wanted_schema, request ->> 'table', columns;
             CONTINUE WHEN tag IS NULL;
+            is_in_use := EXISTS (
+                SELECT FROM pg_catalog.pg_trigger t, pg_catalog.pg_proc p
+                WHERE t.tgname = pg_catalog.concat('bloomguard_', tag) AND p.oid = t.tgfoid
+                    AND p.pronamespace = pg_catalog.to_regnamespace(home.name));
             IF NOT pg_catalog.pg_has_role(home.owner, 'USAGE') THEN
+                CONTINUE WHEN NOT home.is_version_1 AND NOT is_in_use;  -- a former owner's remains
                 RAISE insufficient_privilege USING MESSAGE = pg_catalog.concat(
                     'its guard belongs to ', home.owner::regrole, '. Use the role that owns it');
             ELSIF home.is_version_1 THEN
