@@ -64,6 +64,7 @@ class Store:
         self._on_close = contextlib.ExitStack()
         self.open(path)
         self.readonly = self.raw.flags()["readonly"]
+        self._first_id = self.newest_id()
 
     def open(self, path: str | bytes) -> None:
         """Open the store, and make sure that the data file we look at is the one LMDB has."""
@@ -126,6 +127,12 @@ class Store:
         if (ids := self.ids) is None:
             return self.raw.info()["last_txnid"]
         return max(ids[0], ids[-1])
+
+    def seems_frozen(self) -> bool:
+        """Whether we cannot write, and nobody else has since we opened the store."""
+        with Attempt():
+            return self.readonly and self.newest_id() == self._first_id
+        return False
 
     def visible_id(self) -> int:
         """The id of the snapshot that a reader gets now."""

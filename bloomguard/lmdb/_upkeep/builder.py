@@ -31,9 +31,9 @@ class Builder:
         self._filters = filters
         self._store = store = filters.store
         self._needs: dict[DatabaseFilter, Need] = {}
+        self._background = background
         # Without LMDB's locks a writer can overwrite the pages that a scan is reading, which can
         # abort the process. Only the program knows that nobody writes, so it has to ask.
-        self.builds_when_asked = background and (store.has_locks or store.readonly)
         self._builds_for_misses = background and store.has_locks
         self._task = _worker.add(self._step)
         self._under_way: Iterator[None] | None = None  # the thread's builds, between two steps
@@ -49,7 +49,7 @@ class Builder:
 
     def ask_for(self, db: DatabaseFilter) -> bool:
         """Have the filter built soon, if it needs that. False if nothing will build it."""
-        if not self.builds_when_asked:
+        if not (self._background and (self._store.has_locks or self._store.seems_frozen())):
             return False
         if not (need := self.need(db)).is_needed():
             return True

@@ -119,13 +119,14 @@ def _read_after(
         raise UnguardableError(_OUT_OF_ORDER)
     keys: list[bytes] = []
     layout, deadline = store.page_layout(), time.monotonic() + _CHUNK_SECONDS
+    last_tolerated = snapshot + (COMMITS_BEHIND if store.has_locks else 0)
     while more:
         page = keys_from(cursor.key(), *layout) if layout else [bytes(cursor.key())]
         if len(page) > 1 and not cursor.set_key(page[-1]):
             raise UnguardableError(_OUT_OF_ORDER)
         keys += page
         more = cursor.next_nodup()
-        is_behind = store.newest_id() > snapshot + COMMITS_BEHIND
+        is_behind = store.newest_id() > last_tolerated
         if is_behind or len(keys) >= _CHUNK_KEYS or time.monotonic() > deadline:
             break
     return Chunk(snapshot, keys, is_last=not more)

@@ -113,6 +113,16 @@ def test_without_locks_misses_start_no_scan(readonly, env, path, open_guarded):
     assert_idle(path)
 
 
+def test_without_locks_statistics_start_no_scan_beside_a_writer(path, open_guarded, peer):
+    env = open_guarded(path, background=True, readonly=True, lock=False)
+    peer.open("lmdb", path).put(b"new")
+    assert state(env) == "stale"
+    assert not env.guard.wait_ready()
+    assert not our_files(path)
+    env.guard.rebuild()
+    assert_guarded(env)
+
+
 def test_misses_find_a_filter_that_another_process_built(path, open_guarded, peer):
     env = open_guarded(path, lock=False, readonly=True)
     peer.open("guarded", path).run("env.guard.rebuild()")
