@@ -52,7 +52,9 @@ events = []
 
 
 def output_of(code):
-    done = subprocess.run([sys.executable, "-c", PRELUDE + code], capture_output=True, text=True)
+    quiet = "-Wignore:This process:DeprecationWarning"  # 3.12 counts threads after they resume
+    command = [sys.executable, quiet, "-c", PRELUDE + code]
+    done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout.splitlines()
 

@@ -1,7 +1,7 @@
 import pytest
 
 import bloomguard.lmdb as guarded
-from tests.lmdb.helpers import MAP_SIZE, STORED, Peer, write_plainly
+from tests.lmdb.helpers import MAP_SIZE, PATIENCE, STORED, Peer, write_plainly
 
 
 @pytest.fixture
@@ -40,6 +40,13 @@ def each_engine(request, tmp_path, open_guarded):
     env = open_guarded(tmp_path / "engine")
     env.guard.rebuild()
     return env
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    """BE_PATIENT, for this process."""
+    monkeypatch.setattr("bloomguard.lmdb._lookup.changes.WRITER_PATIENCE", PATIENCE)
+    monkeypatch.setattr("bloomguard.lmdb._lookup.proof._SECONDS_FOR_A_WRITER", PATIENCE)
 
 
 @pytest.fixture

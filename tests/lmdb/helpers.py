@@ -13,6 +13,11 @@ from bloomguard.lmdb._api.database import filter_of
 ROOT = Path(__file__).parents[2]
 MAP_SIZE = 2**26
 PATIENCE = 60  # seconds; only a failing test waits this long
+# Code for a process whose commits must stay guarded, however long a busy machine stalls others.
+BE_PATIENT = f"""
+from bloomguard.lmdb._lookup import changes, proof
+changes.WRITER_PATIENCE = proof._SECONDS_FOR_A_WRITER = {PATIENCE}
+"""
 
 _SERVE = """
 import os, sys, lmdb, bloomguard.lmdb as guarded

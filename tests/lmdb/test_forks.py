@@ -13,6 +13,7 @@ import pytest
 
 from tests.lmdb.helpers import (
     ABSENT,
+    BE_PATIENT,
     PATIENCE,
     assert_guarded,
     keys,
@@ -52,6 +53,7 @@ def skips(env):
 @pytest.fixture(params=FORKS)
 def parent(request, peer, path):
     peer.run(f"path = {str(path)!r}" + IN_CHILD.format(fork=FORKS[request.param], absent=ABSENT))
+    peer.run(BE_PATIENT)
     return peer
 
 
@@ -189,11 +191,11 @@ SERVERS = {
 
 
 @pytest.mark.parametrize("name", SERVERS)
-def test_a_server_that_loads_the_application_and_then_forks(name, path, open_guarded):
+def test_a_server_that_loads_the_application_and_then_forks(name, path, open_guarded, patient):
     program = shutil.which(name, path=Path(sys.executable).parent)
     require(program, name)
     write_plainly(path, keys(b"more", 50_000))
-    (path.parent / "app.py").write_text(APP)
+    (path.parent / "app.py").write_text(BE_PATIENT + APP)
     address = str(path.parent / "web.sock")
     arguments = SERVERS[name].replace("web.sock", address).split()
     server = subprocess.Popen([program, *arguments], cwd=path.parent, start_new_session=True)

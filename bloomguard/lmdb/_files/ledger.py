@@ -31,7 +31,8 @@ COVERED = 10
 GENERATION = 11
 _SCAN_PID, _SCAN_THREAD, _SCAN_SNAPSHOT = 12, 13, 14
 WAITING = 15
-_FIRST_MARK, _MARKS = 4104, 4088
+_ANNOUNCED, _GIVEN_UP = 4104, 4105
+_FIRST_MARK, _MARKS = 4106, 4086
 
 Identity = tuple[int, int]
 Stamp = tuple[int, int, int]
@@ -63,9 +64,14 @@ def ledger_header(identity: Identity, policy: SizingPolicy) -> bytes:
     return header.ljust(GENERATION * 8, b"\0") + struct.pack("=Q", secrets.randbits(62) + 1)
 
 
-def _mark_word(txn_id: int) -> int:
-    """The marks are a ring: each tells what the writer of a recent id has done."""
-    return _FIRST_MARK + txn_id % _MARKS
+def _mark_of(txn_id: int) -> tuple[int, int, int]:
+    """The word, lap and bit that say that an id was recorded.
+
+    The marks are a ring. A word has its lap of the ring in its high half, and a bit for each of 32
+    ids in the low half. So busy writers can get 130,000 commits ahead of one that is preempted.
+    """
+    lap, word = divmod(txn_id // 32, _MARKS)
+    return _FIRST_MARK + word, lap, 1 << txn_id % 32
 
 
 class Ledger:
@@ -102,25 +108,31 @@ class Ledger:
         return self.words[GENERATION]
 
     def announce(self, txn_id: int) -> None:
-        """A hint, for those who would wait, that a guarded writer is committing this id."""
-        self.words[_mark_word(txn_id)] = 2 * txn_id
+        """A hint that a guarded writer is committing this id. LMDB's writer lock guards it."""
+        if self.words[_ANNOUNCED] + 1 < txn_id:
+            self.words[_GIVEN_UP] = txn_id - 1
+        self.words[_ANNOUNCED] = txn_id
 
-    def withdraw(self, txn_id: int) -> None:
-        if self.is_marked(txn_id):
-            self.words[_mark_word(txn_id)] = 0
+    def give_up(self, txn_id: int) -> None:
+        """A hint that nobody will record this id."""
+        self.words[_GIVEN_UP] = max(self.words[_GIVEN_UP], txn_id)
+
+    def may_reach(self, txn_id: int) -> bool:
+        """Whether, by those hints, it is worth waiting for `covered` to get there."""
+        return self.words[_ANNOUNCED] >= txn_id and self.words[_GIVEN_UP] <= self.covered
 
     def mark_recorded(self, txn_id: int) -> None:
-        self.words[_mark_word(txn_id)] = 2 * txn_id + 1
-
-    def is_marked(self, txn_id: int) -> bool:
-        """As announced or as recorded."""
-        return self.words[_mark_word(txn_id)] // 2 == txn_id
+        word, lap, bit = _mark_of(txn_id)
+        marks = self.words[word]
+        self.words[word] = (marks if marks >> 32 == lap else lap << 32) | bit
 
     def is_recorded(self, txn_id: int) -> bool:
-        return self.words[_mark_word(txn_id)] == 2 * txn_id + 1
+        word, lap, bit = _mark_of(txn_id)
+        marks = self.words[word]
+        return marks >> 32 == lap and bool(marks & bit)
 
     def forget_marks(self) -> None:
-        self.memory[_FIRST_MARK * 8 :] = bytes(_MARKS * 8)
+        self.memory[_ANNOUNCED * 8 :] = bytes(len(self.memory) - _ANNOUNCED * 8)
 
     @property
     def scan_reader(self) -> Reader | None:

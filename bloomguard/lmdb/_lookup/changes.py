@@ -143,7 +143,7 @@ class Changes(ChangesCore):
         if self.certain:
             filters.look_for_files()
             if (files := filters.files) and not self._record(files, txn_id):
-                files.ledger.withdraw(txn_id)
+                files.ledger.give_up(txn_id)
         if self._opened:
             filters.trust(self._still_open())
         if filters.deletes >= _MANY_DELETES:

@@ -83,14 +83,15 @@ def wait_until_covered(ledger: Ledger, snapshot: int) -> bool:
     """False at once after an unguarded commit. A guarded writer is given time to `cover`."""
 
     def look() -> bool | None:
-        if (covered := ledger.covered) >= snapshot:
+        is_hopeful = ledger.may_reach(snapshot)
+        if ledger.covered >= snapshot:
             return True
-        return None if ledger.is_marked(covered + 1) or ledger.covered != covered else False
+        return None if is_hopeful else False
 
     if (at_once := look()) is not None:
         return at_once
     if not (is_covered := wait_until(look, _SECONDS_FOR_A_WRITER)):
-        ledger.withdraw(ledger.covered + 1)  # so that nobody waits for it again
+        ledger.give_up(ledger.covered + 1)  # so that nobody waits for it again
     return is_covered
 
 

@@ -168,7 +168,7 @@ static int commit_changes(Changes *changes, PyObject *raw, PyObject *id)
         return succeeded(CALL("commit", changes, raw));
     long long txn_id = PyLong_AsLongLong(id);
     if (changes->certain && ledger_in(store))
-        STORE(mark_of(ledger_in(store), txn_id), 2 * (uint64_t)txn_id); /* announced */
+        announce(ledger_in(store), txn_id);
     if (!succeeded(CALL0("commit", raw)))
         return 0;
     if (!changes->certain)

@@ -122,7 +122,7 @@ def test_a_signal_anywhere_in_a_commit_is_raised_and_hides_no_key(error, env, pa
             txn.commit()
         with env.begin() as reader:
             assert reader.get(key) == reader.cursor().get(key)
-        env._filters.files.ledger.withdraw(env.info()["last_txnid"])  # spares the rebuild a wait
+        env._filters.files.ledger.give_up(env.info()["last_txnid"])  # spares the rebuild a wait
         env.guard.rebuild()
     assert step > 30
 

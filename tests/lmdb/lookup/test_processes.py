@@ -6,8 +6,10 @@ import logging
 import pytest
 
 import bloomguard.lmdb as guarded
+from bloomguard.lmdb._files.ledger import _MARKS
 from tests.lmdb.helpers import (
     ABSENT,
+    BE_PATIENT,
     PATIENCE,
     STORED,
     assert_guarded,
@@ -142,9 +144,10 @@ def test_rebuilding_one_database_does_not_revive_another(env, path, new_peer):
     assert_guarded(env)
 
 
-def test_busy_writers_and_rebuilds_lose_no_key(env, path, new_peer):
+def test_busy_writers_and_rebuilds_lose_no_key(env, path, new_peer, patient):
     writers = [new_peer().open("guarded", path) for _ in range(2)]
     for number, writer in enumerate(writers):
+        writer.run(BE_PATIENT)
         writer.send(
             f"result = [key for key in {keys(b'%d' % number, 1500)}"
             " if not (env.put(key, b'v') and env.get(key))]"
@@ -200,17 +203,28 @@ def test_a_running_writer_takes_up_filters_that_a_visitor_left(path, open_guarde
     assert_guarded(open_guarded(path))
 
 
-def test_commits_may_be_recorded_out_of_order(env, path, peer):
-    """LMDB lets the next writer in before the last one has reached the filters."""
+@pytest.mark.parametrize("overtaking", [1, 5000])
+def test_commits_may_be_recorded_out_of_order(overtaking, env, path, peer):
+    """LMDB lets the next writer in before the last one, perhaps preempted, reaches the filters."""
     peer.open("guarded", path)
     txn = env.begin(write=True)
     txn.put(b"first", b"v")
     changes, txn_id = txn._changes, txn.id()
     txn._raw.commit()
-    peer.put(b"second")
+    peer.run(f"for n in range({overtaking}): env.put(b'second-%d' % (n % 50), b'v')")
     assert_not_answering(env)
     changes.after_commit(txn_id)
     assert_guarded(env)
+
+
+def test_a_mark_from_the_last_lap_of_the_ring_covers_no_commit(env):
+    for _ in range(32 * _MARKS + 40):
+        env.put(b"again", b"v")
+    assert_guarded(env)
+    with env._raw.begin(write=True) as txn:
+        txn.put(b"unguarded", b"v")
+    env.put(b"after", b"v")
+    assert_not_answering(env)
 
 
 def test_a_data_file_replaced_under_a_reader(path, open_guarded, peer, tmp_path):

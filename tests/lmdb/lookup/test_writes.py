@@ -277,7 +277,7 @@ def test_a_full_map_fails_the_write_and_nothing_else(path, open_guarded):
     assert_guarded(env)
 
 
-def test_threads_find_their_commits_while_filters_are_rebuilt(env):
+def test_threads_find_their_commits_while_filters_are_rebuilt(env, patient):
     lost = []
 
     def write(prefix):
