@@ -37,6 +37,16 @@ def read_through(env, keys):
     return env.stat()["entries"]
 
 
+def read_through_with_shortcuts(env, keys):
+    """As examples/lmdb_cache.py does. py-lmdb has no `env.get` or `env.put`."""
+    if not hasattr(env, "get"):
+        return read_through(env, keys)
+    for key in keys:
+        if env.get(key) is None:
+            env.put(key, VALUE)
+    return env.stat()["entries"]
+
+
 def de_duplicate(env, keys):
     with env.begin(write=True) as txn:
         for key in keys:
@@ -91,7 +101,9 @@ def warm_rows():
             yield compare(f"LMDB {work}", *sides, len(absent), faster=faster)
         envs = {"ours": ours, "theirs": theirs}
         work = "read-through cache: a miss, then a put in its own transaction"
-        yield writing_row(envs, work, read_through, new_keys, 1_000, 0.95)
+        yield writing_row(envs, work, read_through, new_keys, 500, 0.95)
+        work = "the same through `env.get` and `env.put`"
+        yield writing_row(envs, work, read_through_with_shortcuts, new_keys, 500, 0.95)
         work = "de-duplication: `get`, then `put`, 5,000 a commit"
         yield writing_row(envs, work, de_duplicate, new_keys, 5_000, 1.05)
 
