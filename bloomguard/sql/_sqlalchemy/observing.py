@@ -2,106 +2,136 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from sqlalchemy import Column, Connection
 from sqlalchemy.engine import Dialect
 from sqlalchemy.engine.cursor import _DEFAULT_FETCH, CursorFetchStrategy
-from sqlalchemy.orm.mapperlib import _all_registries
+from sqlalchemy.orm.mapper import _all_registries
+
+_EXECUTES = ("do_execute", "do_executemany", "do_execute_no_params")
+
+
+class Timed(Protocol):
+    lookups: int
+    seconds: float
+
+
+class Shape(CursorFetchStrategy):
+    """The statements that were compiled alike. It is also how their first rows are fetched."""
+
+    __slots__ = ("is_routine", "observer", "timed")
+
+    observer: "Observer"
+    timed: Sequence[Timed]  # each is told of every run
+    is_routine: bool  # then the observer is not asked before each run
+
+    def after_first_fetch(self, context: Any, row: Any) -> None:
+        """`row` is None if there are none. It must not raise. Streamed results are not seen."""
+
+    def fetchone(self, result: Any, dbapi_cursor: Any, hard_close: bool = False) -> Any:
+        is_first = result.cursor_strategy is self  # iterating keeps calling this method
+        if is_first:
+            result.cursor_strategy = _DEFAULT_FETCH
+        row = _DEFAULT_FETCH.fetchone(result, dbapi_cursor, hard_close)
+        if is_first:
+            self.after_first_fetch(result.context, row)
+        return row
+
+    def fetchmany(self, result: Any, dbapi_cursor: Any, size: int | None = None) -> Any:
+        result.cursor_strategy = _DEFAULT_FETCH
+        rows = _DEFAULT_FETCH.fetchmany(result, dbapi_cursor, size)
+        self.after_first_fetch(result.context, rows[0] if rows else None)
+        return rows
+
+    def fetchall(self, result: Any, dbapi_cursor: Any) -> Any:
+        try:  # as the default does, but without the cost of calling it
+            rows = dbapi_cursor.fetchall()
+            result._soft_close()
+        except BaseException as error:
+            self.handle_exception(result, dbapi_cursor, error)
+        self.after_first_fetch(result.context, rows[0] if rows else None)
+        return rows
 
 
 class Observer(Protocol):
     """What these raise is dropped. `context` is SQLAlchemy's ExecutionContext."""
 
-    def before_statement(self, context: Any) -> Any:
-        """A note to be given back about this statement, or None to hear no more of it."""
-
-    def after_statement(self, note: Any, seconds: float) -> None: ...
-
-    def after_first_fetch(self, note: Any, context: Any, row: Any) -> None:
-        """`row` is None if there are none. Never called for a result that is streamed."""
+    def before_statement(self, context: Any, sql: Any, known: Any) -> Shape | None:
+        """None for one that is not to be timed. `known` is the last answer for its like."""
 
     def after_commit(self, pool_info: dict[Any, Any]) -> None: ...
 
 
-class _FirstFetch(CursorFetchStrategy):
-    __slots__ = ("note", "observer")
-
-    note: Any
-    observer: Observer
-
-    def fetchone(self, result: Any, dbapi_cursor: Any, hard_close: bool = False) -> Any:
-        row = _DEFAULT_FETCH.fetchone(result, dbapi_cursor, hard_close)
-        self._tell(result, row)
-        return row
-
-    def fetchmany(self, result: Any, dbapi_cursor: Any, size: int | None = None) -> Any:
-        rows = _DEFAULT_FETCH.fetchmany(result, dbapi_cursor, size)
-        self._tell(result, rows[0] if rows else None)
-        return rows
-
-    def fetchall(self, result: Any, dbapi_cursor: Any) -> Any:
-        rows = _DEFAULT_FETCH.fetchall(result, dbapi_cursor)
-        self._tell(result, rows[0] if rows else None)
-        return rows
-
-    def _tell(self, result: Any, row: Any) -> None:
-        note, self.note = self.note, None
-        if note is not None:
-            try:  # noqa: SIM105  # suppress() would cost as much as the rest
-                self.observer.after_first_fetch(note, result.context, row)
-            except Exception:
-                pass
-
-
 def is_observed(dialect: Dialect) -> bool:
-    return hasattr(dialect.execution_ctx_cls, "_bloomguard_note")
+    return "_bloomguard_observer" in vars(dialect)
 
 
 def observe(dialect: Any, observer: Observer) -> Callable[[], None]:
     """Returns the function that ends it. Both are safe while other threads run statements."""
-    plain, commit, clock = dialect.execution_ctx_cls, dialect.do_commit, time.perf_counter
-    before = {name: vars(dialect).get(name) for name in ("execution_ctx_cls", "do_commit")}
-
-    class Observed(plain):  # type: ignore[misc, valid-type]
-        _bloomguard_note = None
-
-        def pre_exec(self) -> None:
-            plain.pre_exec(self)
-            try:
-                self._bloomguard_note = observer.before_statement(self)
-            except Exception:
-                return
-            self._bloomguard_started = clock()
-
-        def post_exec(self) -> None:
-            plain.post_exec(self)
-            if (note := self._bloomguard_note) is None:
-                return
-            try:
-                observer.after_statement(note, clock() - self._bloomguard_started)
-            except Exception:
-                return
-            streams = self._is_server_side or self.execution_options.get("stream_results")
-            if self.cursor_fetch_strategy is _DEFAULT_FETCH and not streams:  # type: ignore[has-type]
-                self.cursor_fetch_strategy = strategy = _FirstFetch()
-                strategy.note, strategy.observer = note, observer
+    commit = dialect.do_commit
 
     def do_commit(pooled: Any) -> None:
         commit(pooled)
         with contextlib.suppress(Exception):
             observer.after_commit(pooled.info)
 
-    def end() -> None:
-        for name, value in before.items():
-            if value is None:
-                delattr(dialect, name)
-            else:
-                setattr(dialect, name, value)
+    ours = {name: _observed(getattr(dialect, name), observer) for name in _EXECUTES}
+    ours |= {"do_commit": do_commit, "_bloomguard_observer": observer}
+    replaced = {name: vars(dialect)[name] for name in ours if name in vars(dialect)}
+    for name, value in ours.items():
+        setattr(dialect, name, value)
 
-    dialect.execution_ctx_cls, dialect.do_commit = Observed, do_commit
+    def end() -> None:
+        for name in ours:
+            if name in replaced:
+                setattr(dialect, name, replaced[name])
+            else:
+                delattr(dialect, name)
+
     return end
+
+
+def _observed(execute: Callable[..., None], observer: Observer) -> Any:
+    clock = time.perf_counter
+
+    def observed(*arguments: Any, **keywords: Any) -> None:
+        context = keywords.get("context") if keywords else arguments[-1]
+        try:
+            shape = context.compiled._bloomguard_shape  # type: ignore[union-attr]
+        except AttributeError:
+            shape = None
+        if shape is None or not shape.is_routine or shape.observer is not observer:
+            shape = _ask(observer, context, arguments[1], shape)
+            if shape is None:
+                execute(*arguments, **keywords)
+                return
+        started = clock()
+        execute(*arguments, **keywords)
+        seconds = clock() - started
+        for timed in shape.timed:
+            timed.lookups += 1
+            timed.seconds += seconds
+        if not context._is_server_side and context.cursor_fetch_strategy is _DEFAULT_FETCH:  # type: ignore[union-attr]
+            context.cursor_fetch_strategy = shape  # type: ignore[union-attr]
+
+    return observed
+
+
+def _ask(observer: Observer, context: Any, sql: Any, known: Shape | None) -> Shape | None:
+    try:
+        known = known if known and known.observer is observer else None
+        if shape := observer.before_statement(context, sql, known):
+            context.compiled._bloomguard_shape = shape
+    except Exception:
+        return None
+    return shape
+
+
+def is_built_select(context: Any) -> bool:
+    """As opposed to one that was given as text."""
+    return not context.is_text and getattr(context.invoked_statement, "is_select", False)
 
 
 def shape_sent(context: Any) -> tuple[int, bool]:
@@ -110,9 +140,9 @@ def shape_sent(context: Any) -> tuple[int, bool]:
     return hash(context.compiled.string), getattr(options, "_for_refresh_state", False)
 
 
-def values_sent(context: Any) -> Mapping[str, Any] | None:
-    """The bound values by name. None if a list among them has been taken apart."""
-    return None if context.compiled.post_compile_params else context.compiled_parameters[0]
+def has_lists(context: Any) -> bool:
+    """Their values are taken apart before the statement is sent."""
+    return bool(context.compiled.post_compile_params)
 
 
 def commits_each_statement(connection: Connection) -> bool:

@@ -1,0 +1,1 @@
+"""Watches an application's lookups, and works out whether a guard would pay. It writes nothing."""

@@ -1,0 +1,97 @@
+import pytest
+from sqlalchemy import Column, Float, MetaData, String, Table, select
+
+from bloomguard.sql import Guard
+from bloomguard.sql._survey.advice import advise
+from bloomguard.sql._survey.tally import Tally
+from tests.support.models import Follow, User
+from tests.support.site import total
+
+
+def a_minute_of(*, lookups, found=0, commits=0, then_inserted=0, each=0.0004, **doubts):
+    """Given as rates a second."""
+    tally = Tally(None, (), (), 60 * lookups, 60 * lookups * each, 60 * found)
+    tally.skippable = 60 * (lookups - found - sum(doubts.values()))
+    tally.then_inserted = 60 * then_inserted
+    tally.doubts = {why: 60 * count for why, count in doubts.items()}
+    return advise(tally, 60 * commits, 60.0, has_quiet_windows=True)
+
+
+@pytest.mark.parametrize(
+    ("rates", "pays", "window", "words"),
+    [
+        ({"lookups": 30, "commits": 1}, True, 0.25, "rarely written"),
+        ({"lookups": 30, "commits": 50}, True, None, "max_staleness=1"),
+        ({"lookups": 5}, True, None, "would skip 100%"),
+        ({"lookups": 100, "found": 60}, True, 0.25, "would skip 40%"),
+        ({"lookups": 30, "other_conditions": 30}, True, 0.25, "up to 100%"),
+        ({"lookups": 0.5, "each": 0.05}, True, None, "would skip"),
+        ({"lookups": 0.5}, False, None, "next to nothing"),
+        ({"lookups": 0.1}, False, None, "too few"),
+        ({"lookups": 100, "found": 90}, False, None, "90% of its lookups find a row"),
+        ({"lookups": 100, "own_writes": 95}, False, None, "only 5%"),
+        ({"lookups": 100, "unknown_connection": 100}, False, None, "survey.attach"),
+        ({"lookups": 99, "commits": 99, "then_inserted": 99}, False, None, "by an insert"),
+        ({"lookups": 30, "commits": 500}, False, None, "cost its writers more"),
+    ],
+)
+def test_advice(rates, pays, window, words):
+    advice = a_minute_of(**rates)
+    assert (advice.pays, advice.quiet_window) == (pays, window)
+    assert words in advice.why
+
+
+def test_the_lines_can_be_pasted_and_then_skip(site, survey_of):
+    bans = Table("bans", MetaData(), Column("name", String))
+    bans.create(site.engine)
+
+    def work():
+        with site.Session() as session:
+            for n in range(100, 200):
+                session.get(Follow, (n, "x"))
+                session.scalar(select(User).where(User.email == f"u{n}"))
+                session.scalar(select(bans).where(bans.c.name == f"u{n}"))
+                session.scalar(select(User.age).where(User.id == 1))
+
+    with survey_of(site) as survey:
+        work()
+    report = survey.report()
+    assert str(report).endswith(report.code)
+    assert "users.id would not pay: 100% of its lookups find a row." in str(report)
+    names = {"Guard": Guard, "User": User, "Follow": Follow, "bans": bans}
+    names |= {"engine": site.engine, "Session": site.Session}
+    exec(report.code, names)
+    with names["guard"] as guard:
+        work()
+        assert set(guard.stats()) == {"follows.a,b", "users.email", "bans.name"}
+        assert total(guard, "skipped") > 280
+    assert site.is_postgres or "quiet_window" not in report.code
+
+
+def test_looking_up_what_is_then_inserted_does_not_pay(site, survey_of):
+    with survey_of(site) as survey:
+        for n in range(100, 130):
+            with site.Session.begin() as session:
+                assert session.get(User, n) is None
+                session.add(User(id=n))
+    report = survey.report()
+    assert "followed by an insert" in report.keys["users.id"].advice
+    assert str(report).endswith("Nothing would pay.")
+
+
+def test_a_key_that_install_would_refuse_is_not_advised(site, survey_of):
+    table = Table("things", MetaData(), Column("weight", Float), Column("name", String))
+    collation = "" if site.is_postgres else "COLLATE NOCASE"  # which the model does not show
+    site.outside(f"CREATE TABLE things (weight float, name text {collation})")
+    with survey_of(site) as survey, site.Session() as session:
+        for n in range(100):
+            session.scalar(select(table).where(table.c.weight == n))
+            session.scalar(select(table).where(table.c.name == str(n)))
+    keys = survey.report().keys
+    assert "cannot guard things.weight" in keys["things.weight"].advice
+    assert keys["things.weight"].reasons == {"unguardable": 100}
+    assert keys["things.name"].pays == site.is_postgres
+
+
+def test_nothing_seen(memory, survey_of):
+    assert "Nothing would pay: no key was looked up" in str(survey_of(memory).report())
