@@ -1,33 +1,133 @@
-"""Reads the URL and the keys that a command is given."""
+"""The commands, on a SQL database."""
 
-from collections.abc import Sequence
-from typing import Any
+import contextlib
+from collections.abc import Iterator, Sequence
 
-from sqlalchemy import URL, make_url
-from sqlalchemy.exc import ArgumentError
+import click
 
+from bloomguard._cli import display
+from bloomguard._cli.filter_status import Status
+from bloomguard._cli.names import parse_key
+from bloomguard._common.reports import Progress, VerifyReport
 from bloomguard._errors import BloomguardError
+from bloomguard.filter._sizing import check_error_rate
+from bloomguard.sql._api.base import check_seconds
 from bloomguard.sql._api.database_guard import DatabaseGuard
+from bloomguard.sql._backends.base import InstallOptions
 from bloomguard.sql._backends.key_spec import KeySpec
 
 
-def database_guard(url: str, keys: Sequence[str], **options: Any) -> DatabaseGuard:
-    return DatabaseGuard(_parse_url(url), list(map(_parse_key, keys)), **options)
+class Database:
+    def __init__(self, guard: DatabaseGuard) -> None:
+        self._guard = guard
 
+    def status(self) -> dict[str, Status]:
+        self._guard.load(self._installed())
+        return self._statuses()
 
-def _parse_key(key: str) -> KeySpec:
-    *place, columns = key.split(".")
-    names = tuple(name.strip() for name in columns.split(","))
-    if len(place) not in (1, 2) or not all([*place, *names]):
-        raise BloomguardError(f"cannot read {key!r}: write table.column or schema.table.a,b")
-    return KeySpec(place[0] if len(place) == 2 else None, place[-1], names)
+    def rebuild(self, progress: Progress, *, compact: bool) -> dict[str, Status]:
+        self._guard.rebuild(self._installed(), progress, vacuum=compact)
+        return self._statuses()
 
+    def verify(self, progress: Progress) -> VerifyReport:
+        return self._guard.verify(self._installed(), progress)
 
-def _parse_url(given: str) -> URL:
-    try:
-        url = make_url(given.replace("postgres://", "postgresql://", 1))
-    except (ArgumentError, ValueError):
-        raise BloomguardError("cannot read the URL: write dialect://user@host:port/name") from None
-    if "@" in (url.host or ""):  # the rest of the password, which an error would show
-        raise BloomguardError("cannot read the URL: write @ in a password as %40")
-    return url
+    def options(
+        self, error_rate: float | None, quiet_window: float | None, allow_publication: bool
+    ) -> InstallOptions:
+        if error_rate is not None:
+            check_error_rate(error_rate)
+        if quiet_window is not None:
+            check_seconds("quiet_window", quiet_window, most=1)
+            if not self._guard.has_quiet_windows:
+                click.echo("--quiet-window is ignored: only PostgreSQL has one.", err=True)
+        return InstallOptions(quiet_window, allow_publication)
+
+    def dry_run(self, keys: Sequence[str], options: InstallOptions) -> None:
+        """Prints a SQL script. The verdicts come last, where a long one leaves them in view."""
+        verdicts = [self._guard.dry_run(spec, options) for spec in self._named(keys)]
+        refused = [verdict.spec.name for verdict in verdicts if verdict.refusal]
+        installed = self._guard.installed()
+        for verdict in () if refused else verdicts:
+            if verdict.statements:
+                statements = ["BEGIN", *verdict.statements, "COMMIT"]
+                click.echo("".join(f"{statement};\n" for statement in statements))
+        for verdict in verdicts:
+            if not verdict.statements:
+                words = "is installed already"
+            elif verdict.spec in installed:
+                words = "can be guarded, and its guard would be brought up to date"
+            else:
+                words = "can be guarded"
+            line = display.in_flags(verdict.refusal or f"{verdict.spec.name} {words}")
+            click.echo(f"-- {' '.join(line.splitlines())}")
+        click.echo("-- Nothing was changed.")
+        if refused:
+            raise BloomguardError(f"install would refuse {', '.join(refused)}, and run no SQL")
+
+    def install(
+        self,
+        keys: Sequence[str],
+        options: InstallOptions,
+        error_rate: float | None,
+        progress: Progress,
+    ) -> dict[str, Status]:
+        specs = self._named(keys)
+        with self._telling_what_is_left(specs):
+            self._guard.install(specs, options, error_rate, progress)
+        return self._statuses()
+
+    def uninstall(self, keys: Sequence[str]) -> None:
+        installed = self._guard.installed() if keys else self._installed()
+        specs = self._named(keys) if keys else installed
+        for spec in specs:
+            if spec not in installed:
+                others = " ".join(one.name for one in installed)
+                known = f"These are: {others}" if others else "Nor is any other key"
+                raise BloomguardError(f"{spec.name} is not guarded. {known}")
+        for spec in specs:
+            self._guard.uninstall(spec)
+            if spec not in self._guard.installed():
+                click.echo(f"Uninstalled {spec.name}.")
+            elif error := self._guard.failures.get(spec.name):
+                click.echo(display.one_line(error), err=True)
+        if left := [spec.name for spec in self._guard.installed() if spec in specs]:
+            raise BloomguardError(f"still guarded: {' '.join(left)}")
+
+    @contextlib.contextmanager
+    def _telling_what_is_left(self, specs: list[KeySpec]) -> Iterator[None]:
+        """The triggers are committed before the scan, and go on costing writers without it."""
+        before, has_ended = self._guard.installed(), False
+        try:
+            yield
+            has_ended = not self._guard.failures
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted.", err=True)
+            raise click.exceptions.Exit(display.INTERRUPTED) from None
+        finally:
+            if not has_ended:
+                self._tell_what_is_left(specs, before)
+
+    def _tell_what_is_left(self, specs: list[KeySpec], before: list[KeySpec]) -> None:
+        try:
+            now = self._guard.installed()
+        except Exception:
+            click.echo("Triggers may have been installed: see bloomguard status.", err=True)
+            return
+        if names := " ".join(spec.name for spec in specs if spec in now and spec not in before):
+            click.echo(
+                f"The triggers of {names} are installed, and log writes. To finish, run this "
+                f"command again. To remove them: bloomguard uninstall URL {names}",
+                err=True,
+            )
+
+    def _named(self, keys: Sequence[str]) -> list[KeySpec]:
+        return self._guard.resolve(list(map(parse_key, keys)))
+
+    def _installed(self) -> list[KeySpec]:
+        if specs := self._guard.installed():
+            return specs
+        raise BloomguardError("this database has no guards: add one with bloomguard install")
+
+    def _statuses(self) -> dict[str, Status]:
+        return {name: Status.of(stats) for name, stats in self._guard.stats().items()}

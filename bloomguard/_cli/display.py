@@ -12,11 +12,15 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Column, Table
 
-from bloomguard._common.reports import FilterStats, Progress, logger
+from bloomguard._cli.filter_status import Status
+from bloomguard._common.reports import Progress, logger
 from bloomguard.filter._sizing import Sizing
 
 _PASSWORD = re.compile(r"(?<=:)(?!/)\S*(?=@)|(?<=password=)[^&\s]+")
-_STORED_FIELDS = ("state", "detail", "keys", "nbytes", "expected_rate", "backlog")
+_OPTION = re.compile(r"\b(?:error_rate|quiet_window)(?= must)|\ballow_publication=True")
+_CALL_INSTALL = re.compile(r", or call guard\.install\(\)|call guard\.install\(\) once.*")
+
+INTERRUPTED = 130  # the exit status, as a shell gives it
 
 
 class OneLineErrors(click.Group):
@@ -27,20 +31,24 @@ class OneLineErrors(click.Group):
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except Exception as error:
-            cause = getattr(error, "orig", None) or error  # the driver's words, without the SQL
-            first_line = (str(cause).strip() or type(cause).__name__).splitlines()[0]
-            raise click.ClickException(_PASSWORD.sub("***", first_line)) from None
+            raise click.ClickException(one_line(error)) from None
 
 
-def as_plain_data(stats: Mapping[str, FilterStats]) -> dict[str, dict[str, Any]]:
-    """Without the lookup counters, which belong to each process."""
-    return {
-        name: {field: getattr(one, field) for field in _STORED_FIELDS}
-        for name, one in stats.items()
-    }
+def one_line(error: Exception) -> str:
+    cause = getattr(error, "orig", None) or error  # the driver's words, without the SQL
+    first_line = (str(cause).strip() or type(cause).__name__).splitlines()[0]
+    return in_flags(_PASSWORD.sub("***", first_line))
 
 
-def print_status(stats: Mapping[str, FilterStats]) -> None:
+def in_flags(message: str) -> str:
+    """The library's messages name its arguments and methods, which a shell does not have."""
+    message = _OPTION.sub(lambda name: "--" + name[0].split("=")[0].replace("_", "-"), message)
+    return _CALL_INSTALL.sub(
+        lambda call: "" if call[0][0] == "," else "run bloomguard install", message
+    )
+
+
+def print_status(stats: Mapping[str, Status]) -> None:
     table = _table(["filter", "state"], ["keys", "size", "expected rate", "log backlog"])
     for name, one in stats.items():
         figures = (
@@ -53,7 +61,7 @@ def print_status(stats: Mapping[str, FilterStats]) -> None:
     _print(table)
     for name, one in stats.items():
         if one.detail:
-            click.echo(f"{name}: {one.detail}")
+            click.echo(f"{name}: {in_flags(one.detail)}")
 
 
 def print_sizing(capacity: int, size: Sizing) -> None:

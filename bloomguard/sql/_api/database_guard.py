@@ -1,80 +1,185 @@
 """The guard that the command line holds. It has no models: the database knows its own keys."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeVar
 
 from sqlalchemy import URL, Connection, Engine, NullPool, create_engine
+from sqlalchemy.exc import DBAPIError
 
+from bloomguard._common.reports import FilterStats, Progress, VerifyReport
 from bloomguard._common.sizing import SizingPolicy
+from bloomguard._common.verify import verify_report
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard
-from bloomguard.sql._api.guard import Guard
 from bloomguard.sql._backends import backend_class
-from bloomguard.sql._backends.base import Backend
+from bloomguard.sql._backends.base import InstallOptions
+from bloomguard.sql._backends.dry_run import Verdict, dry_run
 from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.signals import Busy
+from bloomguard.sql._backends.synced_filter import parse_saved
+from bloomguard.sql._proof.guarded_key import GuardedKey
+from bloomguard.sql._upkeep.builder import FilterBuilder, persistently
+from bloomguard.sql._upkeep.verify import verify_filter
 
 T = TypeVar("T")
 
+_USUAL_ERROR_RATE = 0.01
 
-class DatabaseGuard(Guard):
-    """For the named keys, or for all that are installed. It takes async drivers too."""
 
-    def __init__(
-        self,
-        url: URL,
-        specs: Sequence[KeySpec],
-        *,
-        error_rate: float = 0.01,
-        quiet_window: float = DEFAULT_QUIET_WINDOW,
-    ) -> None:
+class DatabaseGuard:
+    """Looks after a database's keys one by one, so that a broken one does not stop the others.
+
+    It takes async drivers too.
+    """
+
+    def __init__(self, url: URL) -> None:
         make_backend = backend_class(url.get_backend_name())
         engine = _engine(make_backend.usable_url(url))
-        backend = make_backend(engine, background=False)
-        specs = list(specs) or _connected(backend, backend.installed)
-        if not specs:
-            raise BloomguardError("this database has no guards: add one with bloomguard install")
-        SQLGuard.__init__(self, engine, specs, SizingPolicy(error_rate), quiet_window, None, False)
+        self._backend = make_backend(engine, background=False)
+        if not self._backend.connections.can_open:  # it is waiting for an application to connect
+            self._backend.connections.run(lambda: engine.connect().close())
+        self._keys: dict[KeySpec, GuardedKey] = {}
+        self.has_quiet_windows = make_backend.has_quiet_windows
+        self.failures: dict[str, Exception] = {}  # by filter name
 
-    def load(self) -> None:
-        """Read the saved filters, and keep their error rate for a rebuild."""
-        builder = self._manager.builder
-        rates = []
-        for guarded in self._manager.guarded_keys.values():
-            load = functools.partial(builder.load, guarded=guarded)
-            try:
-                synced = _connected(builder.backend, load)
-            except InstallError as error:
-                guarded.stop(str(error))
-                continue
-            if synced:
-                rates.append(synced.bloom.error_rate)
-            else:
+    def installed(self) -> list[KeySpec]:
+        return self.resolve(self._connected(self._backend.installed))
+
+    def resolve(self, specs: Iterable[KeySpec]) -> list[KeySpec]:
+        """As the database spells them, each once."""
+
+        def resolve(connection: Connection) -> list[KeySpec]:
+            return list(dict.fromkeys(self._backend.resolve(connection, spec) for spec in specs))
+
+        return self._connected(resolve)
+
+    def dry_run(self, spec: KeySpec, options: InstallOptions) -> Verdict:
+        return self._connected(lambda connection: dry_run(self._backend, connection, spec, options))
+
+    def install(
+        self,
+        specs: list[KeySpec],
+        options: InstallOptions,
+        error_rate: float | None,
+        progress: Progress,
+    ) -> None:
+        """Without an `error_rate`, each key keeps its own."""
+        rates = {spec: error_rate or self._error_rate(spec) for spec in specs}  # mending loses them
+        self._connected(lambda connection: self._backend.install(connection, specs, options))
+
+        def build(connection: Connection, guarded: GuardedKey) -> None:
+            rate = rates[guarded.spec]
+            synced = persistently(guarded, lambda: self._builder(rate).load(connection, guarded))
+            if synced is None or guarded.is_spoiled(synced) or synced.bloom.error_rate != rate:
+                self._rebuild(connection, guarded, rate, progress)
+
+        self._for_each(specs, build)
+
+    def uninstall(self, spec: KeySpec) -> None:
+        self._for_each([spec], lambda connection, _: self._backend.uninstall(connection, [spec]))
+
+    def load(self, specs: list[KeySpec]) -> None:
+        def load(connection: Connection, guarded: GuardedKey) -> None:
+            if not persistently(guarded, lambda: self._builder().load(connection, guarded)):
                 guarded.stop(
                     "no current filter is saved, so workers must scan. Run bloomguard rebuild"
                 )
-        if rates and min(rates) < 1:
-            builder.policy = SizingPolicy(min(rates))
 
-    def uninstall(self) -> None:
-        """Unlike an application's guard, it takes a key that is not installed for a mistake."""
-        backend = self._manager.backend
-        installed = {(spec.table, spec.columns) for spec in _connected(backend, backend.installed)}
-        for spec in self._manager.guarded_keys:
-            if (spec.table, spec.columns) not in installed:
-                raise BloomguardError(f"{spec.name} is not guarded: see bloomguard status")
-        super().uninstall()
+        self._for_each(specs, load)
 
-    def close(self) -> None:
-        self._manager.close(save=False)
+    def rebuild(self, specs: list[KeySpec], progress: Progress, *, vacuum: bool = False) -> None:
+        """Each key keeps its error rate."""
+        rates = {spec: self._error_rate(spec) for spec in specs}
 
+        def rebuild(connection: Connection, guarded: GuardedKey) -> None:
+            self._rebuild(connection, guarded, rates[guarded.spec], progress)
 
-def _connected(backend: Backend, work: Callable[[Connection], T]) -> T:
-    def connect_and_work() -> T:
-        with backend.connections.open() as connection:
-            return work(connection)
+        if not vacuum:
+            self._for_each(specs, rebuild)
+            return
+        self.load(specs)
+        if sound := [spec for spec in specs if spec.name not in self.failures]:
 
-    return backend.connections.run(connect_and_work)
+            def compact(connection: Connection) -> None:
+                self._backend.compact(
+                    connection, sound, lambda: self._for_each_on(connection, sound, rebuild)
+                )
+
+            self._connected(compact)
+
+    def verify(self, specs: list[KeySpec], progress: Progress) -> VerifyReport:
+        comparisons = dict.fromkeys(spec.name for spec in specs)
+
+        def verify(connection: Connection, guarded: GuardedKey) -> None:
+            found = verify_filter(self._builder(), connection, guarded, progress)
+            comparisons[guarded.spec.name] = found
+
+        self.load(specs)
+        self._for_each([spec for spec in specs if self._keys[spec].synced], verify)
+        return verify_report(comparisons)
+
+    def stats(self) -> dict[str, FilterStats]:
+        """Of the keys that have been worked on."""
+        return {spec.name: guarded.stats(None) for spec, guarded in self._keys.items()}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._backend.polls.release(self._backend)
+
+    def _rebuild(
+        self, connection: Connection, guarded: GuardedKey, rate: float, progress: Progress
+    ) -> None:
+        self._builder(rate).rebuild(connection, guarded, progress)
+        if not (guarded.synced and guarded.synced.saved):
+            raise InstallError(
+                "nothing was saved: that needs a connection that may write, and a role that may "
+                "DELETE from the table"
+            )
+
+    def _error_rate(self, spec: KeySpec) -> float:
+        saved = None
+        with contextlib.suppress(InstallError, DBAPIError):  # the work itself reports these
+            saved = parse_saved(self._connected(lambda on: self._backend.saved_bytes(on, spec)))
+        return saved.error_rate if saved and saved.error_rate < 1 else _USUAL_ERROR_RATE
+
+    def _builder(self, error_rate: float = _USUAL_ERROR_RATE) -> FilterBuilder:
+        return FilterBuilder(self._backend, SizingPolicy(error_rate))
+
+    def _for_each(
+        self, specs: list[KeySpec], work: Callable[[Connection, GuardedKey], None]
+    ) -> None:
+        self._connected(functools.partial(self._for_each_on, specs=specs, work=work))
+
+    def _for_each_on(
+        self,
+        connection: Connection,
+        specs: list[KeySpec],
+        work: Callable[[Connection, GuardedKey], None],
+    ) -> None:
+        for spec in specs:
+            guarded = self._keys.setdefault(spec, GuardedKey(spec))
+            try:
+                work(connection, guarded)
+            except (BloomguardError, DBAPIError, connection.dialect.loaded_dbapi.Error) as error:
+                if connection.invalidated:
+                    raise
+                self.failures[spec.name] = error
+                guarded.synced = None
+                guarded.stop(str(getattr(error, "orig", error)).strip().splitlines()[0])
+
+    def _connected(self, work: Callable[[Connection], T]) -> T:
+        def connect_and_work() -> T:
+            with self._backend.connections.open() as connection:
+                while True:
+                    with contextlib.suppress(Busy):
+                        return work(connection)
+                    time.sleep(0.2)
+
+        return self._backend.connections.run(connect_and_work)
 
 
 def _engine(url: URL) -> Engine:
