@@ -92,6 +92,11 @@ class NativeForkHooks:
             self._libc["__cxa_finalize"](self._identity)  # what unloading a library does
             self._is_installed = False
 
+    def close(self) -> None:
+        """Remove them for good."""
+        self.remove()
+        self._libc = None
+
 
 def at_multiprocessing_exit(callback: Callable[[], None]) -> None:
     """A child of `multiprocessing` ends without `atexit`. Elsewhere this does nothing."""

@@ -1,5 +1,6 @@
 """The thread on which guards do their background work."""
 
+import atexit
 import contextlib
 import math
 import threading
@@ -20,9 +21,9 @@ Step = Callable[[], float | None]  # returns the seconds until it is next due; N
 class Worker:
     """Runs its tasks' steps, one at a time. It has a thread only while one is scheduled.
 
-    With `short_steps`, each step promises to return soon after `is_pausing` turns true. The thread
-    then ends before every fork and exit, so that neither catches it in the middle of its work.
+    The thread ends before every fork, so a step should return soon after `is_pausing` turns true.
     A child forked from C hangs if another thread was so much as waiting for the GIL.
+    With `short_steps`, each step promises to, and the process's exit waits for it as well.
     """
 
     _thread: threading.Thread | None
@@ -31,10 +32,9 @@ class Worker:
     def __init__(self, name: str, *, short_steps: bool = False) -> None:
         self._name = name
         self._tasks: weakref.WeakSet[Task] = weakref.WeakSet()
-        self._fork_hooks = None
-        if short_steps:
-            self._fork_hooks = process.NativeForkHooks(self._pause, self._resume)
+        self._short_steps = short_steps
         self.after_fork_in_child()
+        _workers.add(self)
         process.listeners.add(self)
 
     @property
@@ -60,10 +60,9 @@ class Worker:
         return True
 
     def _start_thread(self) -> bool:
-        if self._fork_hooks:
-            self._fork_hooks.install()
-            if self._last_thread is None:
-                process.at_multiprocessing_exit(self.at_exit)
+        _fork_hooks.install()
+        if self._short_steps and self._last_thread is None:
+            process.at_multiprocessing_exit(self.at_exit)
         thread = threading.Thread(target=self._run, name=self._name, daemon=True)
         try:
             thread.start()
@@ -83,16 +82,13 @@ class Worker:
             return
         if thread:
             thread.join(0.1)
-        with self._changed:
-            # Never from the thread: a fork's first hook is just where it would get the GIL.
-            if self._fork_hooks and not (self._thread or self._pauses):
-                self._fork_hooks.remove()
+        # Never from the thread: a fork's first hook is just where it would get the GIL.
+        if all(w._is_unused() and not (w._thread or w._pauses) for w in list(_workers)):
+            _fork_hooks.remove()
 
     def before_fork(self, undo: contextlib.ExitStack) -> None:
-        """Without `short_steps`, each task's owner knows whether a fork may interrupt its step."""
-        if self._fork_hooks:
-            self._pause()
-            undo.callback(self._resume)
+        self._pause()
+        undo.callback(self._resume)
 
     def after_fork_in_child(self) -> None:
         self._changed = threading.Condition()
@@ -103,10 +99,9 @@ class Worker:
 
     def at_exit(self) -> None:
         """The thread is a daemon, so a long step keeps no process from exiting."""
-        if self._fork_hooks:
-            self._has_exited = True
+        self._has_exited = True
+        if self._short_steps:
             self._pause()
-            self._fork_hooks.remove()
 
     def _pause(self) -> None:
         process.notice_fork()
@@ -124,7 +119,7 @@ class Worker:
                 self.reschedule()
 
     def _is_unused(self) -> bool:
-        return all(task.cancelled for task in self._tasks)
+        return all(task.cancelled for task in list(self._tasks))
 
     def _run(self) -> None:
         while task := self._next_due():
@@ -142,9 +137,28 @@ class Worker:
                 del first
                 if due == math.inf and (now >= leave_at or self._is_unused()):
                     break
-                self._changed.wait((leave_at if due == math.inf else due) - now)
+                # Never for long: the task may be collected meanwhile.
+                self._changed.wait(min((leave_at if due == math.inf else due) - now, _LINGER))
             self._thread = None
             return None
+
+
+def _pause_all() -> None:
+    _paused.append(workers := list(_workers))
+    for worker in workers:
+        worker._pause()
+
+
+def _resume_all() -> None:
+    for worker in _paused.pop():
+        worker._resume()
+
+
+_workers: weakref.WeakSet[Worker] = weakref.WeakSet()
+_paused: list[list[Worker]] = []  # by each fork that is under way
+# One pair for all: a worker may be collected, and the C library would still call its hooks.
+_fork_hooks = process.NativeForkHooks(_pause_all, _resume_all)
+atexit.register(_fork_hooks.close)
 
 
 class Task:

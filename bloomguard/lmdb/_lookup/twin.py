@@ -58,7 +58,7 @@ class TransactionCore:
 
     def put(
         self,
-        key: Any,
+        key: Any = None,
         value: Any = b"",
         dupdata: bool = True,
         overwrite: bool = True,
@@ -70,15 +70,15 @@ class TransactionCore:
             self, self._raw.put, target, key, value, dupdata, overwrite, append, target.raw
         )
 
-    def replace(self, key: Any, value: Any = b"", db: Any = None) -> Any:
+    def replace(self, key: Any = None, value: Any = b"", db: Any = None) -> Any:
         target = self._filter(db)
         return write(self, self._raw.replace, target, key, value, target.raw)
 
-    def pop(self, key: Any, db: Any = None) -> Any:
+    def pop(self, key: Any = None, db: Any = None) -> Any:
         target = self._filter(db)
         return write(self, self._raw.pop, target, key, target.raw)
 
-    def delete(self, key: Any, value: Any = b"", db: Any = None) -> Any:
+    def delete(self, key: Any = None, value: Any = b"", db: Any = None) -> Any:
         target = self._filter(db)
         return write(self, self._raw.delete, target, key, value, target.raw)
 

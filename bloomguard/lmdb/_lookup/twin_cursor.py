@@ -38,7 +38,7 @@ class CursorCore:
 
     def put(
         self,
-        key: Any,
+        key: Any = None,
         value: Any = b"",
         dupdata: bool = True,
         overwrite: bool = True,
@@ -46,10 +46,10 @@ class CursorCore:
     ) -> Any:
         return self._write(self._raw.put, key, value, dupdata, overwrite, append)
 
-    def replace(self, key: Any, value: Any = b"") -> Any:
+    def replace(self, key: Any = None, value: Any = b"") -> Any:
         return self._write(self._raw.replace, key, value)
 
-    def pop(self, key: Any) -> Any:
+    def pop(self, key: Any = None) -> Any:
         return self._write(self._raw.pop, key)
 
     def delete(self, dupdata: bool = False) -> Any:
