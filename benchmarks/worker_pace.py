@@ -1,4 +1,4 @@
-"""PostgreSQL as web workers use it: a few misses a second, each in a new session, beside writers."""
+"""PostgreSQL as web workers use it: scattered misses, each in a new session, beside writers."""
 
 import contextlib
 import os
@@ -118,7 +118,7 @@ class Bench:
                     [("guarded", workload.options), ("plain", None)]
                 )
             ]
-            # Paced workers run side by side. Floods would compete for the cores, so they take turns.
+            # Paced workers run side by side. Floods would compete for cores, so they take turns.
             results = []
             for turn in [workers] if workload.misses else [[worker] for worker in workers]:
                 calls = [writer, *([worker.run] for worker in turn)]

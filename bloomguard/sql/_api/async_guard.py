@@ -11,7 +11,7 @@ from bloomguard._common.reports import Progress, VerifyReport
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.waiting import pauses
 from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard, install_options, specs_of
-from bloomguard.sql._backends.key_spec import KeyColumns, table_columns
+from bloomguard.sql._backends.key_spec import KeyColumns, key_parts
 from bloomguard.sql._lookups import attach
 from bloomguard.sql._lookups.missing import MissingSearch
 from bloomguard.sql._sqlalchemy.greenlets import in_greenlet
@@ -65,7 +65,7 @@ class AsyncGuard(SQLGuard):
         return False
 
     async def missing(self, key: KeyColumns, values: Iterable[T]) -> list[T]:
-        search = MissingSearch(self._manager, table_columns(key), values)
+        search = MissingSearch(self._manager, key_parts(key), values)
         await in_greenlet(search.try_poll)
         await self._run(search.screen)
         return await self._run(search.confirm)

@@ -9,11 +9,10 @@ from sqlalchemy.orm import Query, Session
 from bloomguard._common.reports import FilterStats
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard.sql._backends.base import USUAL_QUIET_WINDOW, InstallOptions
-from bloomguard.sql._backends.key_spec import KeyColumns, KeySpec, table_columns
-from bloomguard.sql._lookups import attach
-from bloomguard.sql._lookups.judge import LookupJudge
-from bloomguard.sql._lookups.statements.plans import Explanation, NoPlan
-from bloomguard.sql._proof.session import option_doubt
+from bloomguard.sql._backends.key_spec import KeyColumns, KeySpec, key_parts
+from bloomguard.sql._lookups import attach, core
+from bloomguard.sql._lookups.answers import Answerer
+from bloomguard.sql._lookups.explain import Explanation, explain
 from bloomguard.sql._upkeep.manager import FilterManager
 
 
@@ -35,7 +34,7 @@ def check_seconds(name: str, value: float, *, most: float) -> None:
 
 
 def specs_of(keys: tuple[KeyColumns, ...]) -> list[KeySpec]:
-    return [KeySpec.of(table_columns(key)) for key in keys]
+    return [KeySpec.of(key_parts(key)) for key in keys]
 
 
 class SQLGuard:
@@ -63,7 +62,7 @@ class SQLGuard:
             background=background,
         )
         self._quiet_window = quiet_window
-        self._judge = LookupJudge(self._manager)
+        self._answerer = Answerer(self._manager)
         self._attached: set[type[Session]] = set()
 
     @property
@@ -76,16 +75,23 @@ class SQLGuard:
         self._manager.enabled = bool(enabled)
 
     def attach(self, sessions: Any) -> None:
-        """Answer the absent lookups of a session factory's sessions, or a session class's."""
+        """Answer the absent lookups of a session factory's sessions, or a session class's.
+
+        Given the engine, answer those of its new connections, and of any session that uses one.
+        """
         self._manager.check_open()
+        if engine := self._own_engine(sessions):
+            return core.attach(self._answerer, engine)
         cls = self._session_class(sessions)
-        attach.attach(self._judge, self._manager.engine, cls)
+        attach.attach(self._answerer, self._manager.engine, cls)
         self._attached.add(cls)
 
     def detach(self, sessions: Any) -> None:
         """Undo `attach`."""
+        if engine := self._own_engine(sessions):
+            return core.detach(self._answerer, engine)
         cls = self._session_class(sessions)
-        attach.detach(self._judge, self._manager.engine, cls)
+        attach.detach(self._answerer, self._manager.engine, cls)
         self._attached.discard(cls)
 
     def stats(self) -> dict[str, FilterStats]:
@@ -97,18 +103,20 @@ class SQLGuard:
         query = statement.statement if isinstance(statement, Query) else statement
         if not isinstance(query, Executable):
             raise TypeError(f"expected a statement or a Query, not {type(statement).__name__}")
-        plan = self._judge.planner.plan(query)
-        if isinstance(plan, NoPlan):
-            return Explanation(False, f"the database answers: {plan.message}")
-        if doubt := option_doubt(query.get_execution_options()):
-            return Explanation(False, f"the database answers: an execution option ({doubt})")
-        specs = self._judge.planner.specs
-        names = tuple(dict.fromkeys(specs[lookup.index].name for lookup in plan.lookups))
-        return Explanation(True, f"skipped if the key is absent from {' or '.join(names)}", names)
+        return explain(self._answerer.planner, self._manager, query)
+
+    def _own_engine(self, given: Any) -> Engine | None:
+        engine = getattr(given, "sync_engine", given)
+        if not isinstance(engine, Engine):
+            return None
+        if engine.pool is not self._manager.engine.pool:
+            raise ValueError("this guard was made for another engine: make a guard for each")
+        return engine
 
     def _session_class(self, sessions: Any) -> type[Session]:
         return attach.session_class(sessions)
 
     def _detach_all(self) -> None:
+        core.detach(self._answerer, self._manager.engine)
         while self._attached:
-            attach.detach(self._judge, self._manager.engine, self._attached.pop())
+            attach.detach(self._answerer, self._manager.engine, self._attached.pop())

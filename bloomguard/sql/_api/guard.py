@@ -9,7 +9,7 @@ from bloomguard._common.reports import Progress, VerifyReport
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.waiting import wait_until
 from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard, install_options, specs_of
-from bloomguard.sql._backends.key_spec import KeyColumns, table_columns
+from bloomguard.sql._backends.key_spec import KeyColumns, key_parts
 from bloomguard.sql._lookups.missing import MissingSearch
 
 T = TypeVar("T")
@@ -67,7 +67,7 @@ class Guard(SQLGuard):
 
     def missing(self, key: KeyColumns, values: Iterable[T]) -> list[T]:
         """The values that no committed row has, in the order given. Exact."""
-        search = MissingSearch(self._manager, table_columns(key), values)
+        search = MissingSearch(self._manager, key_parts(key), values)
         search.screen()
         return search.confirm()
 

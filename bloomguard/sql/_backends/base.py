@@ -19,6 +19,7 @@ from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
 USUAL_QUIET_WINDOW = 0.02
 CHUNK = 10_000  # rows in memory during a scan
 POLL_LIMIT = 5_000  # log rows that a lookup will wait for
+ROWS_WORTH_A_POLL = 50  # which would otherwise be read inside each transaction anew
 
 Report = Callable[[int, int | None], None]  # keys done, of how many
 
@@ -49,7 +50,7 @@ class Migration(Protocol):
 
 
 class Backend(abc.ABC):
-    """Every call leaves its connection outside a transaction."""
+    """Every call leaves a connection of the guard's own outside a transaction."""
 
     drivers: ClassVar[tuple[str, ...]]
     binding_class: ClassVar[type[Binding]] = Binding
@@ -96,11 +97,27 @@ class Backend(abc.ABC):
         """Create or mend the triggers. If one key is refused, change nothing."""
 
     @abc.abstractmethod
+    def needs_sql(self, connection: Connection, spec: KeySpec, options: InstallOptions) -> bool:
+        """Whether `install` would change anything. It raises as that would, and changes nothing."""
+
+    @staticmethod
+    def refusals_by_reading(
+        connection: Connection, specs: list[KeySpec]
+    ) -> dict[KeySpec, str | None]:
+        """Each key's refusal, or None. Empty for a database that cannot tell by reading alone."""
+        return {}
+
+    @abc.abstractmethod
     def uninstall(self, connection: Connection, specs: list[KeySpec]) -> None:
         """Drop the triggers, and with the last of them all else."""
 
     @abc.abstractmethod
     def installed(self, connection: Connection) -> list[KeySpec]: ...
+
+    @staticmethod
+    def estimate_rows(connection: Connection, spec: KeySpec) -> int | None:
+        """Of a large table, without a costly scan. None if that cannot be done."""
+        return None
 
     def resolve(self, connection: Connection, spec: KeySpec) -> KeySpec:
         """One spelling for all the names of a key, if its table or its guard exists."""
@@ -147,6 +164,17 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def key_sql(self, synced: SyncedFilter) -> str:
         """An expression for a row's key."""
+
+    @abc.abstractmethod
+    def read_inside(
+        self, connection: Connection, synced: SyncedFilter, place: Any, *, holds_log: bool
+    ) -> tuple[Any, bool]:
+        """Add the keys that the application's transaction has written, or raise Unreadable.
+
+        It never fails that transaction, and never moves the filter's position. `place` is from
+        the last such call, if any. `holds_log` says that the locks which that took are still held.
+        Returns the new place, and whether the filter now has all that others have committed too.
+        """
 
     @abc.abstractmethod
     def vet(self, connection: Connection, synced: SyncedFilter, *, old: bool) -> str | None:

@@ -6,6 +6,8 @@ from typing import Any
 from sqlalchemy import types
 from sqlalchemy.engine import Dialect
 
+from bloomguard.sql._backends.kinds import name_and_details
+
 Processor = Callable[[Any], Any]
 
 
@@ -21,18 +23,34 @@ class Binding:
 
     def kind_sent(self, bound_as: types.TypeEngine[Any]) -> str:
         """The kind of value that a SQLAlchemy type sends, or "" if it is none of ours."""
-        declared, stored = bound_as, bound_as.dialect_impl(self.dialect)
-        while isinstance(stored, types.TypeDecorator):
-            declared, stored = stored.load_dialect_impl(self.dialect), stored.impl_instance
-        return self._kind_of(declared, stored)
+        return self._kind_of(*self._undecorated(bound_as))
 
     def kind_compared(self, bound_as: types.TypeEngine[Any], column_kind: str) -> str:
         """The kind of value that compares exactly with such a column, or "" if none does."""
-        return column_kind
+        return name_and_details(column_kind)[0]
+
+    def can_guard(self, declared: types.TypeEngine[Any]) -> bool:
+        """By the model's word alone."""
+        stored = self._undecorated(declared)[1]
+        collation = (getattr(stored, "collation", None) or "BINARY").upper()
+        is_exact = bool(self.kind_sent(declared)) and collation in ("BINARY", "NOCASE")
+        return is_exact or isinstance(stored, types.NullType)
+
+    def collation_sent(self, bound_as: types.TypeEngine[Any]) -> str | None:
+        return None
 
     def rowcount(self, rows: int) -> int:
         """What the driver reports for a SELECT that gives so many rows."""
         return -1
+
+    def _undecorated(
+        self, bound_as: types.TypeEngine[Any]
+    ) -> tuple[types.TypeEngine[Any], types.TypeEngine[Any]]:
+        """The type as it is declared, and the driver's variant of it."""
+        declared, stored = bound_as, bound_as.dialect_impl(self.dialect)
+        while isinstance(stored, types.TypeDecorator):
+            declared, stored = stored.load_dialect_impl(self.dialect), stored.impl_instance
+        return declared, stored
 
     def _kind_of(self, declared: types.TypeEngine[Any], stored: types.TypeEngine[Any]) -> str:
         if isinstance(stored, types.Integer):

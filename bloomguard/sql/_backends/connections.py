@@ -85,7 +85,8 @@ class Connections:
             never_clean_up(connection)
             yield connection
         except asyncio.CancelledError:
-            pooled.invalidate()  # the server may not be answering, so do not wait for it
+            if pooled.is_valid:  # the server may not be answering, so do not wait for it
+                pooled.invalidate()
             raise
         finally:
             if (
@@ -106,7 +107,7 @@ class Connections:
         has_idle = getattr(engine.pool, "checkedin", int)() > 0
         # An async engine's pool belongs to the application's event loop, and we are not on it.
         if not engine.dialect.is_async and has_idle and not unusual and not has_effects:
-            return engine.connect()
+            return Connection(engine)  # of the plain class, which asks no guard
         return self.open()
 
     def after_fork_in_child(self) -> None:

@@ -1,6 +1,6 @@
 """What `install` would do, found out without leaving any change."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sqlalchemy import Connection, Executable
@@ -8,14 +8,6 @@ from sqlalchemy import Connection, Executable
 from bloomguard._errors import InstallError
 from bloomguard.sql._backends.base import Backend, InstallOptions
 from bloomguard.sql._backends.key_spec import KeySpec
-from bloomguard.sql._backends.postgresql import dry_run as postgresql
-from bloomguard.sql._backends.sqlite import dry_run as sqlite
-
-# Each raises InstallError if it refuses a key, and otherwise says whether that needs any SQL.
-_JUDGES: dict[str, Callable[[Backend, Connection, KeySpec, InstallOptions], bool]] = {
-    "sqlite": sqlite.needs_sql,
-    "postgresql": postgresql.needs_sql,
-}
 
 
 @dataclass(frozen=True)
@@ -29,20 +21,13 @@ def dry_run(
     backend: Backend, connection: Connection, spec: KeySpec, options: InstallOptions
 ) -> Verdict:
     try:
-        needs_sql = _JUDGES[connection.dialect.name](backend, connection, spec, options)
+        needs_sql = backend.needs_sql(connection, spec, options)
     except InstallError as error:
         return Verdict(spec, refusal=str(error))
     script = _Script(connection)
     if needs_sql:
         backend.create_guard(script, spec, options)
     return Verdict(spec, statements=script.statements)
-
-
-def refusals_by_reading(connection: Connection, specs: list[KeySpec]) -> dict[KeySpec, str | None]:
-    """Each key's refusal, or None. Empty for a database that cannot tell by reading alone."""
-    if connection.dialect.name != "sqlite":
-        return {}
-    return {spec: sqlite.refusal(connection, spec) for spec in specs}
 
 
 class _Script:

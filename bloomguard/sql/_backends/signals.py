@@ -22,6 +22,10 @@ class Reconnect(Exception):
     """This connection can no longer be trusted, but a new one can."""
 
 
+class Unreadable(Exception):
+    """The keys that a transaction has written cannot all be read, or its table is not the same."""
+
+
 class NotInstalled(InstallError):
     def __init__(self, spec: KeySpec) -> None:
         super().__init__(

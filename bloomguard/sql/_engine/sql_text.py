@@ -29,6 +29,7 @@ _WRITING_WORDS = frozenset("insert update delete merge into share".split())
 # Every repeat is possessive, and no two tries read the same long stretch.
 _QUERY = re.compile(r"[\s(]*+(?:select|with)\b")
 _ROW_CHANGE = re.compile(r"\s*+(?:insert|update|delete)\b", re.IGNORECASE)
+_KEEPS_LOCKS = re.compile(r"\s*+(?:insert|update|delete|savepoint|release)\b", re.IGNORECASE)
 _STRING_OR_COMMENT = re.compile(
     r"""'[^']*+'|"[^"]*+"|%\(\w++\)s|\$\d++|--[^\n]*+|/\*(?:[^*/]|\*(?!/)|/(?!\*))*+\*/"""
 )
@@ -60,6 +61,11 @@ def effect_of(sql: object) -> Effect:
     if not isinstance(sql, str):
         return _effect(sql.decode("latin-1") if isinstance(sql, bytes) else repr(sql))
     return _effect(sql) if len(sql) > _LONGEST_CACHED else _cached_effect(sql)
+
+
+def keeps_locks(sql: object) -> bool:
+    """Whether it surely neither ends the transaction nor rolls back any of it."""
+    return isinstance(sql, str) and bool(_KEEPS_LOCKS.match(sql)) and ";" not in sql
 
 
 def only_reads(sql: str) -> bool:

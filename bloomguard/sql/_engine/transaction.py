@@ -4,39 +4,35 @@ import time
 from typing import Any
 
 from sqlalchemy import Connection
-from sqlalchemy.pool import PoolProxiedConnection
-
-from bloomguard.sql._sqlalchemy.connections import pooled
 
 
 class TransactionState:
-    """What has happened on one Connection. A session has a new one for each transaction."""
+    __slots__ = (
+        *("began_at", "doubt", "has_begun", "has_read", "holds_log"),
+        *("own_reads", "root", "vetted", "writes"),
+    )
 
-    __slots__ = ("began_at", "doubt", "has_begun", "has_read", "vetted")
-
-    def __init__(self) -> None:
+    def __init__(self, earlier: "TransactionState | None") -> None:
         self.began_at = time.monotonic()
+        self.root: object = None  # SQLAlchemy's own, once it has one
         self.doubt: str | None = None
+        self.writes = 0  # statements that may have written
         self.has_begun = False  # with a BEGIN statement
         self.has_read = False
         self.vetted: dict[Any, str | None] = {}  # by filter: why it does not fit this connection
+        self.own_reads: dict[Any, tuple[int, Any]] = {}  # by filter: `writes` then, and the place
+        self.holds_log: tuple[Any, ...] = ()  # filters whose log it is sure to have a lock on
+        if earlier:
+            # In autocommit mode, a transaction that a statement began can outlast SQLAlchemy's.
+            self.writes = min(1, earlier.writes)
+            self.doubt = earlier.doubt if earlier.doubt == "driver_access" else None
 
     @staticmethod
     def of(connection: Connection) -> "TransactionState":
-        transaction: TransactionState | None = getattr(connection, "_bloomguard_state", None)
-        if transaction is None:
-            transaction = connection._bloomguard_state = TransactionState()  # type: ignore[attr-defined]
-        return transaction
-
-
-class WatchedConnection(Connection):
-    """A session's connection, which notices when the driver's own is taken from it."""
-
-    @property
-    def connection(self) -> PoolProxiedConnection:
-        TransactionState.of(self).doubt = "driver_access"
-        return super().connection
-
-    @property
-    def info(self) -> Any:
-        return pooled(self).info
+        state: TransactionState | None = getattr(connection, "_bloomguard_state", None)
+        root = connection.get_transaction()
+        if state is None or state.root is not root:
+            if state is None or state.root is not None:
+                state = connection._bloomguard_state = TransactionState(state)  # type: ignore[attr-defined]
+            state.root = root
+        return state

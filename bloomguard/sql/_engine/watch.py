@@ -10,13 +10,20 @@ from typing import Any
 from sqlalchemy import Connection, Engine, event
 from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.orm import Session, SessionTransaction
+from sqlalchemy.pool import PoolProxiedConnection
 
 from bloomguard._common.reports import logger
 from bloomguard.sql._engine.shared import for_engine
-from bloomguard.sql._engine.sql_text import Effect, effect_of
-from bloomguard.sql._engine.transaction import TransactionState, WatchedConnection
-from bloomguard.sql._sqlalchemy.connections import listen_for_dispose, pool_info
-from bloomguard.sql._sqlalchemy.sessions import connections_of, was_opened_by
+from bloomguard.sql._engine.sql_text import Effect, effect_of, keeps_locks
+from bloomguard.sql._engine.transaction import TransactionState
+from bloomguard.sql._sqlalchemy.connections import (
+    is_asked_by_sqlalchemy,
+    is_streamed,
+    listen_for_dispose,
+    pool_info,
+    pooled,
+)
+from bloomguard.sql._sqlalchemy.sessions import was_opened_by
 
 _STATEMENT_EVENTS = ("do_execute", "do_executemany", "do_execute_no_params")
 _READS, _READS_NO_TABLE = Effect.READS, Effect.READS_NO_TABLE
@@ -24,6 +31,22 @@ _READS, _READS_NO_TABLE = Effect.READS, Effect.READS_NO_TABLE
 
 class OwnEngine(Engine):
     """Marks the guard's statements, which the application's engine listeners never see."""
+
+
+class WatchedConnection(Connection):
+    """One whose whole past is known. It notices when the driver's own is taken from it."""
+
+    @property
+    def connection(self) -> PoolProxiedConnection:
+        if not is_asked_by_sqlalchemy():
+            TransactionState.of(self).doubt = "driver_access"
+            if watch := watch_of(self):
+                watch.note_write(self)
+        return super().connection
+
+    @property
+    def info(self) -> Any:
+        return pooled(self).info
 
 
 class Difference:
@@ -74,7 +97,7 @@ class EngineWatch:
         return True
 
     def ignore(self, connection: Connection) -> None:
-        """It is one of the guard's own."""
+        """It is one of the guard's own, or one whose writes will be noticed."""
         if self._may_commit:
             self._may_commit.discard(id(pool_info(connection)))
 
@@ -92,12 +115,19 @@ class EngineWatch:
         except Exception:  # an object that cannot even be shown, say
             effect = Effect.SETS_UP
         if effect is _READS or effect is _READS_NO_TABLE:
-            if type(connection) is WatchedConnection:
+            if isinstance(connection, WatchedConnection):
                 self._note_read(connection, effect)
         elif effect is Effect.BEGINS:
             TransactionState.of(connection).has_begun = True
         else:
-            TransactionState.of(connection).doubt = "own_writes"
+            transaction = TransactionState.of(connection)
+            transaction.writes += 1
+            if effect is Effect.SETS_UP or is_streamed(
+                rest[-1]
+            ):  # which may write as it is fetched
+                transaction.doubt = transaction.doubt or "own_writes"
+            if transaction.holds_log and not keeps_locks(sql):
+                transaction.holds_log = ()
             self.note_write(connection)
             if effect is Effect.SETS_UP and (info := pool_info(connection)) is not None:
                 # The pool clears this when it closes the connection.
@@ -120,7 +150,9 @@ class EngineWatch:
 
     def _on_error(self, context: ExceptionContext) -> None:
         if context.connection is not None:
-            TransactionState.of(context.connection).doubt = "failed_transaction"
+            transaction = TransactionState.of(context.connection)
+            transaction.writes += 1
+            transaction.doubt = transaction.doubt or "failed_transaction"
 
     def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
         # Unless it turns out to be a session's, it may be used through the driver.
@@ -134,24 +166,23 @@ class EngineWatch:
             self._may_commit.discard(id(entry.info))
 
 
-def _watch_of(connection: Connection) -> EngineWatch | None:
+def watch_of(connection: Connection) -> EngineWatch | None:
     return vars(connection.dialect).get("_bloomguard_watch")
+
+
+def session_class_on(connection: Connection) -> type[Session] | None:
+    """That of the last attached session to use it."""
+    return vars(connection).get("_bloomguard_session_class")
 
 
 def after_begin(session: Session, transaction: SessionTransaction, connection: Connection) -> None:
     """Watch a connection that the session has just opened. Any other has an unknown past."""
+    vars(connection)["_bloomguard_session_class"] = type(session)
     if (
         type(connection) is Connection
-        and (watch := _watch_of(connection))
+        and (watch := watch_of(connection))
         and was_opened_by(transaction, connection)
         and watch.hears_every_statement(connection.dialect)
     ):
         TransactionState.of(connection)
         connection.__class__ = WatchedConnection
-
-
-def before_commit(session: Session) -> None:
-    for connection, *_ in connections_of(session).values():
-        wrote = type(connection) is WatchedConnection and TransactionState.of(connection).doubt
-        if wrote and (watch := _watch_of(connection)):
-            watch.note_write(connection)

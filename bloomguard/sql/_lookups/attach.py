@@ -1,4 +1,4 @@
-"""Connects judges to a Session class.
+"""Connects a guard to a Session class.
 
 The `do_orm_execute` listener is enough. But entering any listener costs a fifth of a small query,
 so a class of the application's own also gets two shortcuts, used while nobody else is listening.
@@ -13,15 +13,19 @@ from sqlalchemy import Engine, Result, Select, event
 from sqlalchemy.orm import ORMExecuteState, Session, scoped_session, sessionmaker
 
 from bloomguard.sql._engine.shared import for_engine
-from bloomguard.sql._engine.watch import after_begin, before_commit
-from bloomguard.sql._lookups.judge import ABSENT, NOT_JUDGED, LookupJudge
+from bloomguard.sql._engine.watch import after_begin
+from bloomguard.sql._lookups.answers import NOT_JUDGED, Answerer
+from bloomguard.sql._lookups.judge import ABSENT
+from bloomguard.sql._lookups.statements.concerns import is_query
 from bloomguard.sql._sqlalchemy.sessions import (
     EXECUTE,
+    STAND_INS,
+    drop_stand_ins,
     execute_shortcut,
-    forget_bind,
     later_listeners,
     resume,
 )
+from bloomguard.sql._sqlalchemy.statements import Rewritten
 
 _GET_DEFAULTS = Session.get.__kwdefaults__ or {}
 
@@ -31,9 +35,8 @@ class Attachment:
 
     def __init__(self, cls: Any) -> None:
         # Weak, because a class may outlive many engines, as under an application factory.
-        self.judges: tuple[weakref.ref[LookupJudge], ...] = ()
+        self.answerers: tuple[weakref.ref[Answerer], ...] = ()
         event.listen(cls, "after_begin", after_begin, insert=True)
-        event.listen(cls, "before_commit", before_commit)
         event.listen(cls, "do_orm_execute", self._on_execute)
         if EXECUTE not in vars(cls):  # so never on SQLAlchemy's own class
             cls._bloomguard_judged = False  # on a session: the next statement is a judged get's
@@ -43,19 +46,25 @@ class Attachment:
 
     def _on_execute(self, state: ORMExecuteState) -> Result[Any] | None:
         statement, session = state.statement, state.session
-        if not (self.judges and isinstance(statement, Select)):
+        if not (self.answerers and is_query(statement)):
             return None
-        if not all(map(_is_ours, later_listeners(state))):  # they may change it
-            wanted = any((judge := held()) and judge.recognises(statement) for held in self.judges)
-            return resume(state, then=self._on_execute) if wanted else None
+        may_change = not all(map(_is_ours, later_listeners(state)))
+        if may_change and any(
+            (one := held()) and one.recognises(statement) for held in self.answerers
+        ):
+            return resume(state, state.parameters, then=self._on_execute)
         options, binds = state.local_execution_options, state.bind_arguments
         decision = self._decide(session, statement, state.parameters, options, binds)
-        if isinstance(decision, Result) or (decision is None and "get_bind" not in vars(session)):
+        if isinstance(decision, Result) or (decision is None and STAND_INS not in vars(session)):
             return decision
+        if isinstance(decision, Rewritten):
+            (state.statement, parameters), decision = decision, None
+        else:
+            parameters = state.parameters
         try:
-            result = resume(state)
+            result = resume(state, parameters)
         finally:
-            forget_bind(session)
+            drop_stand_ins(session)
         if decision:
             decision(result)
         return result
@@ -65,14 +74,21 @@ class Attachment:
             session._bloomguard_judged = False
             return None
         decision = None
-        if isinstance(statement, Select):
-            for held in self.judges:
-                if judge := held():
-                    decision = (
-                        judge.on_select(session, statement, params, options, binds) or decision
-                    )
-                    if isinstance(decision, Result):
-                        break
+        if isinstance(statement, Select) or is_query(statement):
+            try:
+                for held in self.answerers:
+                    if answerer := held():
+                        answer = answerer.on_select(session, statement, params, options, binds)
+                        if isinstance(answer, Result):
+                            drop_stand_ins(session)
+                            return answer
+                        decision = answer or decision
+                        answerer.just_judged = id(
+                            answer[0] if type(answer) is Rewritten else statement
+                        )
+            except BaseException:
+                drop_stand_ins(session)
+                raise
         return decision
 
 
@@ -92,28 +108,34 @@ def session_class(factory: object) -> type[Session]:
     )
 
 
-def attach(judge: LookupJudge, engine: Engine, cls: type[Session]) -> None:
+def attach(answerer: Answerer, engine: Engine, cls: type[Session]) -> None:
     """It stays attached while the class and the engine live, even if its guard is dropped."""
     with _changing:
         if cls not in _attachments:
             _attachments[cls] = Attachment(cls)
-        _owners(engine).setdefault(cls, set()).add(judge)
-        _attachments[cls].judges = (*_others(cls, judge), weakref.ref(judge))
+        _owners(engine).setdefault(cls, set()).add(answerer)
+        _attachments[cls].answerers = (*_others(cls, answerer), weakref.ref(answerer))
 
 
-def detach(judge: LookupJudge, engine: Engine, cls: type[Session]) -> None:
+def detach(answerer: Answerer, engine: Engine, cls: type[Session]) -> None:
     with _changing:
         if cls in _attachments:
-            _attachments[cls].judges = _others(cls, judge)
-            _owners(engine).get(cls, set()).discard(judge)
+            _attachments[cls].answerers = _others(cls, answerer)
+            _owners(engine).get(cls, set()).discard(answerer)
 
 
-def _owners(engine: Engine) -> weakref.WeakKeyDictionary[type[Session], set[LookupJudge]]:
+def is_attached(answerer: Answerer, cls: type[Session]) -> bool:
+    return any(
+        answerer in _owners(answerer.manager.engine).get(base, ()) for base in cls.__mro__[:-1]
+    )
+
+
+def _owners(engine: Engine) -> weakref.WeakKeyDictionary[type[Session], set[Answerer]]:
     return for_engine(engine, "attached", weakref.WeakKeyDictionary)
 
 
-def _others(cls: type[Session], judge: LookupJudge) -> tuple[weakref.ref[LookupJudge], ...]:
-    return tuple(held for held in _attachments[cls].judges if held() not in (None, judge))
+def _others(cls: type[Session], answerer: Answerer) -> tuple[weakref.ref[Answerer], ...]:
+    return tuple(held for held in _attachments[cls].answerers if held() not in (None, answerer))
 
 
 def _get_shortcut(cls: Any, attachment: Attachment) -> Any:
@@ -129,8 +151,8 @@ def _get_shortcut(cls: Any, attachment: Attachment) -> Any:
             return inherited(entity, ident, **options)
         if_no_rows = None
         try:
-            for held in attachment.judges:
-                verdict = (judge := held()) and judge.on_get(self, entity, ident)
+            for held in attachment.answerers:
+                verdict = (answerer := held()) and answerer.on_get(self, entity, ident)
                 if verdict is ABSENT:
                     return None
                 if verdict is NOT_JUDGED:
@@ -140,8 +162,8 @@ def _get_shortcut(cls: Any, attachment: Attachment) -> Any:
             found = inherited(entity, ident)
         finally:
             self._bloomguard_judged = False
-            if "get_bind" in self.__dict__:
-                forget_bind(self)
+            if STAND_INS in self.__dict__:
+                drop_stand_ins(self)
         if found is None and callable(if_no_rows):
             if_no_rows()
         return found

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import (
-    Column,
     ColumnElement,
     Connection,
     Select,
@@ -19,7 +18,8 @@ from sqlalchemy import (
 
 from bloomguard.filter._keys import check_many
 from bloomguard.filter._numpy import plain_values
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.key_spec import KeySpec, column_in
+from bloomguard.sql._backends.kinds import is_plain
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._lookups.statements.values import SEPARATOR, key_encoder
 from bloomguard.sql._upkeep.manager import FilterManager
@@ -34,7 +34,7 @@ class MissingSearch:
     def __init__(
         self,
         manager: FilterManager,
-        columns: tuple[Column[Any], ...],
+        columns: tuple[ColumnElement[Any], ...],
         values: Iterable[Any],
     ) -> None:
         check_many(values)
@@ -71,7 +71,7 @@ class MissingSearch:
             guarded.counts.bypassed["not_ready" if manager.enabled else "disabled"] += len(values)
             return
         encoders = [
-            key_encoder(column.type, kind, manager.backend.binding)
+            key_encoder(column_in(column).type, kind, manager.backend.binding)
             for column, kind in zip(self._columns, synced.kinds, strict=True)
         ]
 
@@ -84,7 +84,7 @@ class MissingSearch:
         for position, key in enumerate(map(encode_parts if width > 1 else encoders[0], values)):
             if key is not None and key not in synced.bloom:
                 continue
-            if key is None or "any" in synced.kinds:  # where 1 and "1" share a key
+            if key is None:
                 self._unjudged.append(position)
             else:
                 self._maybe[position] = key
@@ -101,15 +101,18 @@ class MissingSearch:
                 stored.update(self._stored_maybes(connection))
                 self._guarded.counts.false_positives += len(self._maybe) - len(stored)
                 self._manager.scheduler.request(self._guarded)  # they may show it spoiled
-                stored.update(self._stored_unjudged(connection))
+                stored.update(self._stored_among(self._unjudged, connection))
         return [value for position, value in enumerate(self._values) if position not in stored]
 
     def _stored_maybes(self, connection: Connection) -> Iterator[int]:
         if self._synced is None:
             return
+        if not all(map(is_plain, self._synced.kinds)):  # unequal values may share a key
+            yield from self._stored_among(self._maybe, connection)
+            return
         columns = self._columns
         keys: Select[Any] = select(literal_column(self._manager.backend.key_sql(self._synced)))
-        keys = keys.select_from(columns[0].table).distinct()
+        keys = keys.select_from(column_in(columns[0]).table).distinct()
         for chunk in _chunks(self._maybe, _IN_LIST if len(columns) == 1 else _CONDITIONS):
             values = [self._values[position] for position in chunk]
             wanted: ColumnElement[bool]
@@ -121,11 +124,12 @@ class MissingSearch:
             texts = {key if isinstance(key, str) else key.decode() for key in found}
             yield from (position for position in chunk if self._maybe[position] in texts)
 
-    def _stored_unjudged(self, connection: Connection) -> Iterator[int]:
+    def _stored_among(self, positions: Iterable[int], connection: Connection) -> Iterator[int]:
         """Only the database knows what these equal, so it is asked about each."""
-        for chunk in _chunks(self._unjudged, _CONDITIONS):
+        for chunk in _chunks(positions, _CONDITIONS):
             tests = (exists().where(self._matches(self._values[position])) for position in chunk)
-            yield from itertools.compress(chunk, connection.execute(select(*tests)).one())
+            found = connection.execute(select(*tests)).one()
+            yield from itertools.compress(chunk, found)
 
     def _matches(self, value: Any) -> Any:
         parts = value if len(self._columns) > 1 else [value]

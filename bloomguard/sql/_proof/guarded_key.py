@@ -33,6 +33,11 @@ class GuardedKey:
         synced = self.synced
         return synced is not None and not synced.behind and self.trouble is None
 
+    @property
+    def refusal(self) -> str | None:
+        """Why the catalog says that it cannot be guarded, if that is known."""
+        return self.trouble if self.spec.is_refused_by(self.error) else None
+
     def adopt(self, synced: SyncedFilter, how: str) -> None:
         synced.adopted_at = time.monotonic()
         self._spoilage.restart(self.counts)

@@ -4,7 +4,9 @@ Invariant: `Prover.doubt` returns None only if the filter holds every key commit
 call. Either a poll began after the call did, or an earlier poll is still trusted because writers
 are waiting out its quiet window. The caller must probe the filter *after* that.
 
-What the caller's own transaction can see is judged in session.py.
+A transaction that has written also sees its own keys, which no poll can. They are read on its own
+connection, once after each write, and added to the filter: a key too many does no harm. Whatever
+else could set the caller's view apart is judged in session.py.
 """
 
 import time
@@ -16,8 +18,9 @@ from bloomguard._common.backoff import Backoff
 from bloomguard.sql._backends.base import Backend
 from bloomguard.sql._backends.polling import Poller
 from bloomguard.sql._backends.rate import Rate
-from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, Reconnect
+from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, Reconnect, Unreadable
 from bloomguard.sql._backends.synced_filter import SyncedFilter
+from bloomguard.sql._engine.transaction import TransactionState
 from bloomguard.sql._engine.watch import EngineWatch
 from bloomguard.sql._proof.guarded_key import GuardedKey, describe
 
@@ -36,7 +39,7 @@ class Prover:
         max_staleness: float,
         on_change: Callable[[GuardedKey], object],
     ) -> None:
-        self._polls = backend.polls
+        self._backend, self._polls = backend, backend.polls
         self._watch = EngineWatch.of(backend.engine)
         self._quiet_window = quiet_window if backend.has_quiet_windows and not max_staleness else 0
         self._max_staleness = max_staleness
@@ -47,9 +50,37 @@ class Prover:
             self._watch.count_commits(backend.engine)
 
     def doubt(
-        self, guarded: GuardedKey, synced: SyncedFilter, callers: Connection | None
+        self, guarded: GuardedKey, synced: SyncedFilter, connection: Connection | None
     ) -> str | None:
-        """For a lookup. `callers` is the session's connection, if the backend polls on that."""
+        """For a lookup, with the caller's connection if it has one."""
+        if connection is not None and (transaction := TransactionState.of(connection)).writes:
+            try:
+                if self._read_own_keys(connection, transaction, synced):
+                    return None
+            except Unreadable:
+                transaction.doubt = "own_writes"
+                self.check_now_and_then(guarded, synced)
+                return "own_writes"
+        return self._doubt_of_commits(guarded, synced, connection)
+
+    def _read_own_keys(
+        self, connection: Connection, transaction: TransactionState, synced: SyncedFilter
+    ) -> bool:
+        """True if that has brought all that others have committed too."""
+        writes = transaction.writes
+        read_after, place = transaction.own_reads.get(synced, (0, None))
+        if read_after == writes and not self._polls.need_callers_connection:
+            return False
+        holds_log = synced in transaction.holds_log
+        place, is_all = self._backend.read_inside(connection, synced, place, holds_log=holds_log)
+        transaction.own_reads[synced] = writes, place
+        if place is not None and not holds_log:
+            transaction.holds_log += (synced,)
+        return is_all
+
+    def _doubt_of_commits(
+        self, guarded: GuardedKey, synced: SyncedFilter, connection: Connection | None
+    ) -> str | None:
         until, mark = synced.trust
         if until and time.monotonic() < until and mark == self._watch.commit_mark():
             return None
@@ -57,6 +88,7 @@ class Prover:
             self._on_change(guarded)
             return "catching_up" if synced.behind else "no_connection"
         window = self._window_for(guarded) if self._quiet_window else 0.0
+        callers = connection if self._polls.need_callers_connection else None
         return self.poll(guarded, synced, callers, window)
 
     def poll(
@@ -81,7 +113,7 @@ class Prover:
         """For a lookup that the filter does not fit. Only a poll can find the filter at fault."""
         is_due = time.monotonic() - synced.polled_at > _SECONDS_BETWEEN_CHECKS
         if is_due and not self._polls.need_callers_connection:
-            self.doubt(guarded, synced, None)
+            self._doubt_of_commits(guarded, synced, None)
 
     def _window_for(self, guarded: GuardedKey) -> float:
         misses = self._miss_rates[guarded].read(guarded.misses) * self._quiet_window

@@ -12,7 +12,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.engine import Dialect
 
-from bloomguard.sql._sqlalchemy.results import Rows, result_maker
+from bloomguard.sql._sqlalchemy.results import Rows, cursor_stand_in, result_maker
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,14 @@ class Rendered:
             self.sql = self.sql.replace(f"%({compiled.escaped_bind_names.get(name, name)})s", "?")
         self.levels: dict[int, Level] = compiled.levels  # by the id() of the Select in the tree
         self.binds: dict[BindParameter[Any], str] = compiled.bind_names
+        self.has_late_values = any(bind.callable for bind in self.binds)  # known after a flush
+
+    def has_list_once(self, name: str) -> bool:
+        return self.sql.count(f"[POSTCOMPILE_{name}]") == 1
+
+    def for_the_orm(self, rows: Rows) -> Result[Any]:
+        """What a connection must give, for the ORM to load these rows from."""
+        return cursor_stand_in(self._compiled, rows)
 
     def name_of(self, bind: BindParameter[Any]) -> str:
         return self.binds[self._compiled.binds[bind.key]]

@@ -1,15 +1,19 @@
 """The inside of an Engine, its pool and its connections."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from sqlalchemy import (
     Connection,
     Engine,
+    Result,
     event,
 )
 from sqlalchemy.pool import PoolProxiedConnection
 from sqlalchemy.pool.base import _ConnectionFairy, _ConnectionRecord
+
+from bloomguard.sql._sqlalchemy.statements import Rewritten
 
 
 def pooled(connection: Connection) -> PoolProxiedConnection:
@@ -54,3 +58,66 @@ def never_clean_up(connection: Connection) -> None:
 
 def release_without_rollback(connection: PoolProxiedConnection) -> None:
     connection._close_special(transaction_reset=True)
+
+
+def is_asked_by_sqlalchemy() -> bool:
+    """Whether the caller's caller is SQLAlchemy, which begins and commits through the driver."""
+    frame = sys._getframe(1).f_back
+    module = frame.f_globals.get("__name__", "") if frame else ""
+    return bool(module.startswith(("sqlalchemy.engine.", "sqlalchemy.dialects.")))
+
+
+def is_streamed(context: Any) -> bool:
+    return bool(getattr(context, "_is_server_side", False))
+
+
+def begin_as_a_statement_would(connection: Connection) -> str | None:
+    """Autobegin. Returns a doubt if a statement would raise, or connect again."""
+    outer, inner = connection._transaction, connection._nested_transaction
+    block = connection._trans_context_manager
+    if (
+        connection._dbapi_connection is None
+        or (outer and not outer.is_active)
+        or (inner and not inner.is_active)
+        or (block and not block._transaction_is_active())
+    ):
+        return "failed_transaction"
+    if outer is None:
+        connection._autobegin()
+    return None
+
+
+def make_connections_of_class(engine: Engine, cls: type[Connection]) -> None:
+    """Also those of the engines that `execution_options` makes from now on."""
+    root = root_engine(engine)
+    with_options: Any = type("OptionEngine", (Engine._option_cls,), {"_connection_cls": cls})
+    with_options._option_cls = with_options
+    for one in (root, engine):
+        one._connection_cls, one._option_cls = cls, with_options
+
+
+def is_run_by_the_orm(options: Mapping[str, Any]) -> bool:
+    return "_result_disable_adapt_to_context" in options
+
+
+class AskingConnection(Connection):
+    def decide(self, statement: Any, parameters: Any, options: Any) -> Any:
+        """A result, None, a Rewritten, or a function to show the real result to."""
+
+    def _execute_clauseelement(
+        self, elem: Any, distilled_parameters: Any, execution_options: Any
+    ) -> Any:
+        decision = None
+        # A `before_execute` listener may change the statement.
+        if len(distilled_parameters) < 2 and not self.dispatch.before_execute:
+            parameters = distilled_parameters[0] if distilled_parameters else None
+            decision = self.decide(elem, parameters, execution_options)
+        if isinstance(decision, Result):
+            return decision
+        if isinstance(decision, Rewritten):
+            (elem, parameters), decision = decision, None
+            distilled_parameters = [parameters] if parameters else []
+        result = super()._execute_clauseelement(elem, distilled_parameters, execution_options)
+        if decision:
+            decision(result)
+        return result

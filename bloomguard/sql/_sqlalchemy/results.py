@@ -1,10 +1,13 @@
 """Results that are made without a query, and watching real ones for a lack of rows."""
 
+import operator
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
-from sqlalchemy import Result
+from sqlalchemy import CursorResult, Result
 from sqlalchemy.engine import Dialect
+from sqlalchemy.engine.cursor import _DEFAULT_FETCH, CursorFetchStrategy
 from sqlalchemy.engine.result import (
     ChunkedIteratorResult,
     IteratorResult,
@@ -69,15 +72,66 @@ def result_maker(
     return make_core_result
 
 
+class _CursorStandIn(IteratorResult[Any]):
+    """Rows of one column, or none, for `orm.loading.instances`."""
+
+    context: Any
+
+    def _getter(self, key: Any, raiseerr: bool = True) -> Any:
+        return operator.itemgetter(0)
+
+    def _tuple_getter(self, keys: Any) -> Any:
+        return tuple
+
+
+def cursor_stand_in(compiled: Any, rows: Rows) -> Result[Any]:
+    result = _CursorStandIn(SimpleResultMetaData(["value"]), iter(rows))
+    result.context = SimpleNamespace(
+        compiled=compiled, dialect=compiled.dialect, _is_server_side=False
+    )
+    return result
+
+
 def watch_for_no_rows(result: Result[Any], then: Callable[[], None], *, summary: bool) -> bool:
     """Have `then` called if the result is empty; with `summary`, if it is 0 or False.
 
     False if this kind of result cannot be watched.
     """
-    if type(result) is not ChunkedIteratorResult:
-        return False
-    result.iterator = _watched(result.iterator, then, summary)
-    return True
+    if type(result) is ChunkedIteratorResult:
+        result.iterator = _watched(result.iterator, then, summary)
+        return True
+    if type(result) is CursorResult and result.cursor_strategy is _DEFAULT_FETCH:
+        result.cursor_strategy = _WatchedFetch(then, summary)
+        return True
+    return False
+
+
+class _WatchedFetch(CursorFetchStrategy):
+    """Sees the first fetch from a Core result."""
+
+    __slots__ = ("_summary", "_then")
+
+    def __init__(self, then: Callable[[], None], summary: bool) -> None:
+        self._then, self._summary = then, summary
+
+    def fetchone(self, result: Any, dbapi_cursor: Any, hard_close: bool = False) -> Any:
+        result.cursor_strategy = _DEFAULT_FETCH
+        row = _DEFAULT_FETCH.fetchone(result, dbapi_cursor, hard_close)
+        if row is None or (self._summary and not row[0]):
+            self._then()
+        return row
+
+    def fetchmany(self, result: Any, dbapi_cursor: Any, size: int | None = None) -> Any:
+        result.cursor_strategy = _DEFAULT_FETCH
+        return self._seen(_DEFAULT_FETCH.fetchmany(result, dbapi_cursor, size))
+
+    def fetchall(self, result: Any, dbapi_cursor: Any) -> Any:
+        return self._seen(_DEFAULT_FETCH.fetchall(result, dbapi_cursor))
+
+    def _seen(self, rows: Any) -> Any:
+        if not rows or (self._summary and not rows[0][0]):
+            self._then()
+        return rows
 
 
 def _watched(rows: Iterator[Any], then: Callable[[], None], summary: bool) -> Iterator[Any]:

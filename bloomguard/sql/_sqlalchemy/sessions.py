@@ -6,6 +6,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import sqlalchemy
 from sqlalchemy import (
     Connection,
     Executable,
@@ -14,8 +15,13 @@ from sqlalchemy import (
 )
 from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction
 from sqlalchemy.orm.session import SessionTransactionState
+from sqlalchemy.sql.base import CompileState
+
+from bloomguard.sql._sqlalchemy.statements import Rewritten
 
 EXECUTE = "_execute_internal"  # the method behind execute, scalar and scalars
+STAND_INS = "_bloomguard_stand_ins"
+_CORE_AUTOFLUSHES = not sqlalchemy.__version__.startswith("2.0.")
 _ACTIVE = SessionTransactionState.ACTIVE
 
 
@@ -26,7 +32,7 @@ class _NoListeners:
 def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
     """An EXECUTE that asks `decide` instead of the listener, while there is no other.
 
-    `decide` gives a result, None, or a function to show the real result to.
+    `decide` gives a result, None, a Rewritten, or a function to show the real result to.
     """
 
     def execute(
@@ -46,6 +52,8 @@ def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
             _parent_execute_state = _NoListeners
             decision = decide(self, statement, params, execution_options, bind_arguments)
         if not isinstance(result := decision, Result):
+            if type(decision) is Rewritten:
+                (statement, params), decision = decision, None
             try:
                 result = super(cls, self)._execute_internal(
                     statement,
@@ -57,8 +65,8 @@ def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
                     _scalar_result=_scalar_result and decision is None,
                 )
             finally:
-                if "get_bind" in self.__dict__:
-                    forget_bind(self)
+                if STAND_INS in self.__dict__:
+                    drop_stand_ins(self)
             if decision is None:
                 return result
             decision(result)
@@ -76,33 +84,51 @@ def bind_for(session: Session, statement: Any, given: Mapping[str, Any] | None) 
     return session.get_bind(mapper=subject.mapper, clause=statement)
 
 
-class _KnownBind:
-    """Stands in for a session's `get_bind`, for the one statement that it was asked about."""
+def _stand_in(session: Session, method: str, outcome: Any) -> None:
+    """Answer the next call of a method that has been called ahead of the statement.
 
-    def __init__(self, session: Session, bind: Any) -> None:
-        self._session, self._bind = session, bind
-        self.replaced = vars(session).get("get_bind")
+    Call `drop_stand_ins` after the statement.
+    """
+    own = vars(session)
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        forget_bind(self._session)
-        return self._bind
+    def once(*arguments: Any, **keywords: Any) -> Any:
+        _restore(own, method, own[STAND_INS].pop(method))
+        return outcome
+
+    own.setdefault(STAND_INS, {}).setdefault(method, own.get(method))
+    own[method] = once
+
+
+def drop_stand_ins(session: Session) -> None:
+    for method, replaced in vars(session).pop(STAND_INS, {}).items():
+        _restore(vars(session), method, replaced)
+
+
+def _restore(own: dict[str, Any], method: str, replaced: Any) -> None:
+    del own[method]
+    if replaced:
+        own[method] = replaced
 
 
 def remember_bind(session: Session, bind: Any) -> None:
-    """The application's own `get_bind` may count calls, or pick another replica each time.
-
-    Call it only if nothing will be flushed before the statement, and `forget_bind` after that.
-    """
+    """The application's own `get_bind` may count calls, or pick another replica each time."""
     if getattr(session.get_bind, "__func__", None) is not Session.get_bind:
-        vars(session)["get_bind"] = _KnownBind(session, bind)
+        _stand_in(session, "get_bind", bind)
 
 
-def forget_bind(session: Session) -> None:
-    known = vars(session).get("get_bind")
-    if isinstance(known, _KnownBind):
-        del vars(session)["get_bind"]
-        if known.replaced:
-            vars(session)["get_bind"] = known.replaced
+def has_unflushed(session: Session) -> bool:
+    return bool(session._new or session._deleted or session.identity_map._modified)
+
+
+def flush_as_a_query_would(session: Session, statement: Any, options: Mapping[str, Any]) -> None:
+    """And only once: a flush can leave new changes, which the query would not have seen."""
+    if statement._propagate_attrs.get("compile_state_plugin") == "orm":
+        orm: Any = CompileState._get_plugin_class_for_plugin(statement, "orm")
+        orm.orm_pre_session_exec(session, statement, None, util.immutabledict(options), {}, False)
+    elif _CORE_AUTOFLUSHES:
+        session._autoflush()
+    if session.autoflush:
+        _stand_in(session, "_autoflush", None)
 
 
 def merged_options(session: Session, statement: Any, given: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -125,7 +151,9 @@ def later_listeners(state: ORMExecuteState) -> list[Any]:
     return state._remaining_events()
 
 
-def resume(state: ORMExecuteState, then: Callable[..., Any] | None = None) -> Result[Any]:
+def resume(
+    state: ORMExecuteState, parameters: Any, then: Callable[..., Any] | None = None
+) -> Result[Any]:
     """Run the later listeners, `then` after them, and the statement if none of them answers.
 
     `invoke_statement` would hand `get_bind` an argument that many overrides do not accept.
@@ -133,29 +161,38 @@ def resume(state: ORMExecuteState, then: Callable[..., Any] | None = None) -> Re
     if then:
         state._events_todo.append(then)
     statement: Executable = state.statement
-    return state.session._execute_internal(
+    result: Result[Any] = state.session._execute_internal(
         statement,
-        state.parameters,
+        parameters,
         execution_options=state.local_execution_options,
         bind_arguments=state.bind_arguments,
         _parent_execute_state=state,
     )
+    return result
 
 
 def begin_as_a_query_would(session: Session) -> str | None:
-    """Autobegin, without a connection. Returns a doubt if a query would do more, or raise."""
-    if session._new or session._deleted or session.identity_map._modified:
-        return "own_writes"  # it would flush them first
+    """Autobegin, without a connection. Returns a doubt if a query would raise."""
     transaction = session._transaction or session._autobegin_t()
     block = session._trans_context_manager
     if transaction._state is not _ACTIVE or (block and not block._transaction_is_active()):
         return "failed_transaction"
-    return None if transaction.parent is None else "savepoint"
+    return None
+
+
+def is_in_savepoint_or_flush(session: Session) -> bool:
+    """Then `connections_of` may lack one that an outer transaction holds."""
+    return session._transaction is not None and session._transaction._parent is not None
 
 
 def connections_of(session: Session) -> Mapping[Any, tuple[Any, ...]]:
     """By bind, a tuple that starts with the transaction's connection."""
     return session._transaction._connections if session._transaction else {}
+
+
+def connect(session: Session, bind: Any) -> Connection:
+    """`session.connection`, without a call of `get_bind`."""
+    return session._connection_for_bind(bind)
 
 
 def was_opened_by(transaction: SessionTransaction, connection: Connection) -> bool:

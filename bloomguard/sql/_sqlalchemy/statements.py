@@ -1,12 +1,21 @@
 """A statement's parts, and the keys by which statements of one shape are recognised."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import (
     BinaryExpression,
     BindParameter,
+    BooleanClauseList,
+    Grouping,
 )
-from sqlalchemy.sql import operators
+from sqlalchemy.sql import operators, visitors
+
+
+class Rewritten(NamedTuple):
+    """What to run in place of a statement."""
+
+    statement: Any
+    parameters: Any
 
 
 def cache_key(statement: Any) -> Any:
@@ -52,6 +61,32 @@ def simple_key(statement: Any) -> tuple[tuple[Any, ...], Any] | None:
         id(bind.type),
     )
     return shape, bind.value
+
+
+def with_list(statement: Any, old: Any, new: list[Any]) -> Any:
+    """A copy with other values for an IN in its own WHERE, or None if there is no such IN."""
+    replaced: list[Any] = []
+
+    def replace(element: Any, **kw: Any) -> Any:
+        if isinstance(element, BindParameter) and element.value is old:
+            replaced.append(element)
+            return replaced[-1]._with_value(new)
+        return (
+            None
+            if isinstance(element, BooleanClauseList | BinaryExpression | Grouping)
+            else element
+        )
+
+    copy = statement._generate()
+    copy._where_criteria = tuple(
+        visitors.replacement_traverse(condition, {}, replace) for condition in copy._where_criteria
+    )
+    sharing = sum(bind.value is old for bind in cache_key(statement)[1])
+    return copy if len(replaced) == sharing == 1 else None
+
+
+def has_loader_options(statement: Any) -> bool:
+    return bool(statement._with_options)
 
 
 def traversal_name(element: Any) -> str | None:

@@ -17,7 +17,8 @@ from sqlalchemy.sql import operators, visitors
 
 from bloomguard.sql._backends.binding import Binding
 from bloomguard.sql._backends.key_spec import KeySpec
-from bloomguard.sql._lookups.statements.plans import Lookup, NoPlan, Planner
+from bloomguard.sql._lookups.statements.lookup import Lookup
+from bloomguard.sql._lookups.statements.plans import NoPlan, Planner
 
 Columns: TypeAlias = tuple[Column[Any], ...]
 

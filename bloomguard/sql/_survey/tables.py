@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -46,9 +45,9 @@ def ask_database(
 
     def ask() -> None:
         with contextlib.suppress(Exception), _connected(engine, backend, is_shared) as connection:
-            for table in dict.fromkeys(table for _, table in keys):
+            for table, spec in {table: spec for spec, table in keys}.items():
                 with contextlib.suppress(Exception):  # a test suite may have dropped it
-                    if (rows := _count_rows(connection, table)) is not None:
+                    if (rows := _count_rows(connection, backend, spec, table)) is not None:
                         facts.rows[table] = rows
                 if not is_shared:  # otherwise it is the application's transaction
                     connection.rollback()
@@ -85,18 +84,13 @@ def _connected(
             pool.dispose()
 
 
-def _count_rows(connection: Connection, table: Table) -> int | None:
-    """Never reads the whole of a large table on a server."""
+def _count_rows(
+    connection: Connection, backend: type[Backend] | None, spec: KeySpec, table: Table
+) -> int | None:
     every_row: Select[Any] = select(literal_column("1").label("one")).select_from(table)
-    if connection.dialect.name == "sqlite":
-        return connection.scalar(select(func.count()).select_from(table))
     some = every_row.limit(ROWS_TO_COUNT).subquery()
     counted = connection.scalar(select(func.count()).select_from(some)) or 0
     if counted < ROWS_TO_COUNT:
         return counted
-    if connection.dialect.name != "postgresql":
-        return None
-    explain = f"EXPLAIN (FORMAT JSON) {every_row.compile(connection)}"
-    plans = connection.exec_driver_sql(explain).scalar_one()
-    (plan,) = json.loads(plans) if isinstance(plans, str) else plans
-    return max(counted, int(plan["Plan"]["Plan Rows"]))
+    estimate = backend.estimate_rows(connection, spec) if backend else None
+    return None if estimate is None else max(counted, estimate)

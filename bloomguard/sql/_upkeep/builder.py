@@ -9,10 +9,12 @@ from sqlalchemy import Connection
 
 from bloomguard._common.reports import Progress, logger
 from bloomguard._common.sizing import SizingPolicy
+from bloomguard._common.worker import Worker
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard.sql._backends.base import Backend, Saving
 from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken
 from bloomguard.sql._backends.synced_filter import SyncedFilter
+from bloomguard.sql._engine.shared import while_in_use
 from bloomguard.sql._proof.guarded_key import GuardedKey, describe
 
 T = TypeVar("T")
@@ -42,7 +44,12 @@ class FilterBuilder:
     def __init__(self, backend: Backend, policy: SizingPolicy) -> None:
         self.backend = backend
         self.policy = policy
+        self.worker = while_in_use(backend.engine, "upkeep", lambda: Worker("bloomguard-upkeep"))
         self.interrupt = False
+
+    @property
+    def is_interrupted(self) -> bool:
+        return self.interrupt or self.worker.is_pausing
 
     def is_needed(self, guarded: GuardedKey) -> bool:
         synced = guarded.synced
@@ -153,7 +160,7 @@ class FilterBuilder:
 
     def _rescan(self, connection: Connection, guarded: GuardedKey) -> None:
         def report(done: int, total: int | None) -> None:
-            if self.interrupt:
+            if self.is_interrupted:
                 raise Interrupted
 
         saving = Saving.KEEP_LOG if self.backend.saves_in_background else Saving.NOT_SAVED

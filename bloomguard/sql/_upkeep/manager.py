@@ -62,7 +62,13 @@ class FilterManager:
     def install(self, options: InstallOptions) -> None:
         policy = self.builder.policy
         with self._job() as connection:
-            self.backend.install(connection, list(self.guarded_keys), options)
+            try:
+                self.backend.install(connection, list(self.guarded_keys), options)
+            except InstallError as error:
+                for spec, guarded in self.guarded_keys.items():
+                    if spec.is_refused_by(error) and not guarded.synced:
+                        guarded.trouble, guarded.error = str(error), InstallError(str(error))
+                raise
             for guarded in self.guarded_keys.values():
                 load = functools.partial(self.builder.load, connection, guarded)
                 synced = persistently(guarded, load)

@@ -7,8 +7,7 @@ import time
 from sqlalchemy import Connection
 
 from bloomguard._common import process
-from bloomguard._common.worker import STEP_PATIENCE, Worker
-from bloomguard.sql._engine.shared import while_in_use
+from bloomguard._common.worker import STEP_PATIENCE
 from bloomguard.sql._engine.watch import EngineWatch
 from bloomguard.sql._proof.guarded_key import GuardedKey
 from bloomguard.sql._sqlalchemy.greenlets import outside_the_loop
@@ -27,8 +26,7 @@ class Scheduler:
         self.works_in_lookups = background and not self._has_thread
         self._wanted_until: dict[GuardedKey, float] = {}
         self._stopped = False
-        self._worker = while_in_use(engine, "upkeep", lambda: Worker("bloomguard-upkeep"))
-        self._task = self._worker.add(self._step)
+        self._task = builder.worker.add(self._step)
         EngineWatch.of(engine).on_dispose[self] = Scheduler._after_dispose
         process.listeners.add(self)
 
@@ -60,8 +58,7 @@ class Scheduler:
         self._task.cancel()
 
     def before_fork(self, undo: contextlib.ExitStack) -> None:
-        """A child must inherit no held lock, and no open SQLite connection."""
-        self._pause(undo)
+        """The worker ends its step, so a child inherits no lock and no SQLite connection."""
 
     def after_fork_in_child(self) -> None:
         self._connections.after_fork_in_child()
@@ -114,6 +111,6 @@ class Scheduler:
 
             for guarded in keys if is_ours else ():
                 is_due = builder.is_needed(guarded) and not builder.seconds_until_due(guarded)
-                if is_due and not builder.interrupt and not builder.tend(connect, guarded):
+                if is_due and not builder.is_interrupted and not builder.tend(connect, guarded):
                     closing.close()
                     connect.cache_clear()

@@ -11,7 +11,6 @@ from tests.support.models import ALL_KEYS, User
 ODD = Table("odd", MetaData(), Column("k", String))
 
 SQLITE_REFUSALS = [
-    ("NOCASE", "CREATE TABLE odd (k TEXT COLLATE NOCASE)"),
     ("RTRIM", "CREATE TABLE odd (k TEXT COLLATE RTRIM)"),
     ("REAL", "CREATE TABLE odd (k REAL)"),
     ("NUMERIC", "CREATE TABLE odd (k NUMERIC)"),
@@ -36,10 +35,8 @@ SQLITE_REFUSALS = [
     ),
 ]
 POSTGRES_REFUSALS = [
-    (r"character\(5\)", "CREATE TABLE odd (k char(5))"),
     ("double precision", "CREATE TABLE odd (k float)"),
-    ("mood", "CREATE TYPE mood AS ENUM ('a')|CREATE TABLE odd (k mood)"),
-    ("citext", "CREATE EXTENSION citext|CREATE TABLE odd (k citext)"),
+    ("price", "CREATE DOMAIN price AS numeric|CREATE TABLE odd (k price)"),
     (
         "not deterministic",
         "CREATE COLLATION ci (provider = icu, locale = 'und-u-ks-level2', deterministic = false)|"

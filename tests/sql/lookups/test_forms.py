@@ -303,7 +303,7 @@ def test_explain_names_the_filter_or_the_obstacle(guard):
         ("max", "aggregate"),
         ("outer join", "outer join"),
         ("for update", "FOR UPDATE"),
-        ("or", "no guarded key"),
+        ("not", "no guarded key"),
         ("unknown aggregate", "total"),
         ("text", "not a plain select"),
         ("opted out", "opted_out"),
@@ -316,7 +316,7 @@ def test_explain_names_the_filter_or_the_obstacle(guard):
 def test_a_shape_is_analysed_once_and_shapes_are_bounded(open_site, monkeypatch):
     monkeypatch.setattr(plans, "_SHAPES_KEPT", 20)
     guard = open_site("sqlite").guard()
-    kept = guard._judge.planner._by_shape.cache_info
+    kept = guard._answerer.planner._by_shape.cache_info
     for n in range(50):
         guard.explain(by_id(n))
     assert kept().currsize == 1

@@ -11,7 +11,6 @@ from hypothesis.stateful import (
 )
 from sqlalchemy import and_, delete, exists, func, insert, or_, select, text, update
 
-from bloomguard.sql._lookups import judge
 from bloomguard.sql._proof import prover
 from tests.support.models import User
 from tests.support.site import comparable, total
@@ -147,7 +146,9 @@ def test_guarded_and_unguarded_agree(any_site):
     assert total(explore(any_site), "skipped") > 20
 
 
-@pytest.mark.parametrize("part", [(prover.Prover, "doubt"), (judge, "session_doubt")])
+@pytest.mark.parametrize(
+    "part", [(prover.Prover, "_doubt_of_commits"), (prover.Prover, "_read_own_keys")]
+)
 @pytest.mark.parametrize("kind", ["sqlite", "psycopg"])
 def test_they_disagree_without_the_proof(open_site, monkeypatch, kind, part):
     monkeypatch.setattr(*part, lambda *arguments: None)

@@ -101,16 +101,15 @@ def test_a_rolled_back_delete_leaves_the_key(any_site):
     assert any_site.finds(5)
 
 
-def test_skipping_resumes_when_the_writing_transaction_ends(any_site):
+def test_skipping_goes_on_after_a_write_and_after_its_rollback(any_site):
     guard = any_site.guard()
     with any_site.Session() as session:
         session.execute(text(RAW))
         assert session.get(User, 60) is None
-        assert (total(guard, "skipped"), bypass_reasons(guard)) == (0, {"own_writes"})
         session.rollback()
         session.get(User, 1)
         assert session.get(User, 60) is None
-        assert total(guard, "skipped") == 1
+        assert (total(guard, "skipped"), bypass_reasons(guard)) == (2, set())
 
 
 def test_a_function_that_writes_is_not_taken_for_a_read(pg):

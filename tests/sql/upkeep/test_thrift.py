@@ -68,5 +68,7 @@ def test_guards_on_one_engine_share_a_connection_and_threads(pg):
             assert session.scalar(select(column).where(column == 1)) is None
     assert sum(total(guard, "skipped") for guard in guards) == 360
     assert len(our_threads() - before) <= 3
-    polls = OTHER_BACKENDS.replace("ORDER BY", "AND query ~ '^SELECT bloomguard.poll' ORDER BY")
+    polls = OTHER_BACKENDS.replace(
+        "ORDER BY", "AND query ~ '^SELECT (/. )?bloomguard.poll' ORDER BY"
+    )
     assert len(pg.outside(polls)) == 1

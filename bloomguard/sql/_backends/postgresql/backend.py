@@ -17,7 +17,7 @@ from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.loop_polls import LoopPolls
 from bloomguard.sql._backends.network_polls import NetworkPolls
 from bloomguard.sql._backends.polling import Polls
-from bloomguard.sql._backends.postgresql import catalog, install
+from bloomguard.sql._backends.postgresql import catalog, dry_run, inside, install
 from bloomguard.sql._backends.postgresql.binding import PostgresBinding
 from bloomguard.sql._backends.postgresql.log import Log, key_sql
 from bloomguard.sql._backends.postgresql.poll import PostgresPoller
@@ -49,7 +49,7 @@ class PostgresBackend(Backend):
         if engine.dialect.is_async:
             self.polls = LoopPolls.shared(self, self.connections, PostgresPoller)
         elif background:
-            with_time_limit = functools.partial(PostgresPoller, watched=True)
+            with_time_limit = functools.partial(PostgresPoller, with_time_limit=True)
             self.polls = NetworkPolls.shared(self, self.connections, with_time_limit)
         else:
             self.polls = Polls.shared(self, self.connections, PostgresPoller)
@@ -81,6 +81,9 @@ class PostgresBackend(Backend):
     ) -> None:
         install.install(connection, specs, options)
 
+    def needs_sql(self, connection: Connection, spec: KeySpec, options: InstallOptions) -> bool:
+        return dry_run.needs_sql(connection, spec, options)
+
     def uninstall(self, connection: Connection, specs: list[KeySpec]) -> None:
         install.uninstall(connection, specs)
 
@@ -97,6 +100,12 @@ class PostgresBackend(Backend):
             for row in rows
         }
         return sorted(specs, key=lambda spec: spec.name)
+
+    @staticmethod
+    def estimate_rows(connection: Connection, spec: KeySpec) -> int | None:
+        plan = run_verbatim(connection, f"EXPLAIN SELECT FROM {catalog.table_sql(spec)}").scalar()
+        found = re.search(r" rows=(\d+) width=\d+\)$", plan)
+        return int(found[1]) if found else None
 
     def resolve(self, connection: Connection, spec: KeySpec) -> KeySpec:
         sql = text(
@@ -157,6 +166,13 @@ class PostgresBackend(Backend):
 
     def key_sql(self, synced: SyncedFilter) -> str:
         return key_sql(synced)
+
+    def read_inside(
+        self, connection: Connection, synced: SyncedFilter, place: Any, *, holds_log: bool
+    ) -> tuple[Any, bool]:
+        if not inside.is_in_transaction(connection):  # so what it wrote is committed
+            return None, False
+        return _log_of(synced).read_inside(connection, synced, place, holds_log=holds_log)
 
     def vet(self, connection: Connection, synced: SyncedFilter, *, old: bool) -> str | None:
         sql = text(

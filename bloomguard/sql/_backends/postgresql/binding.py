@@ -3,10 +3,13 @@
 from typing import Any
 
 from sqlalchemy import types
+from sqlalchemy.dialects.postgresql import CITEXT, DOMAIN
 
 from bloomguard.sql._backends.binding import Binding, Processor
+from bloomguard.sql._backends.kinds import name_and_details
 
-_PADDED_OR_FOLDED = {"CHAR", "NCHAR", "CITEXT"}
+_TAKE_PLAIN_TEXT = ("padded", "citext")
+_ALWAYS_DETERMINISTIC = (None, "C", "POSIX")
 
 
 class PostgresBinding(Binding):
@@ -25,10 +28,19 @@ class PostgresBinding(Binding):
         return process_and_unwrap
 
     def kind_compared(self, bound_as: types.TypeEngine[Any], column_kind: str) -> str:
-        sent = self.kind_sent(bound_as)
-        if sent.startswith("int") and column_kind.startswith("int"):
-            return min(sent, column_kind)
-        return column_kind if sent == column_kind else ""
+        sent, (held, details) = self.kind_sent(bound_as), name_and_details(column_kind)
+        if sent.startswith("int") and held.startswith("int"):
+            return min(sent, held)
+        if self.collation_sent(bound_as) not in (*_ALWAYS_DETERMINISTIC, details.get("collation")):
+            return ""
+        return held if sent == held or (sent == "text" and held in _TAKE_PLAIN_TEXT) else ""
+
+    def can_guard(self, declared: types.TypeEngine[Any]) -> bool:
+        stored = self._undecorated(declared)[1]
+        return bool(self.kind_sent(declared)) or isinstance(stored, types.String | types.NullType)
+
+    def collation_sent(self, bound_as: types.TypeEngine[Any]) -> str | None:
+        return getattr(self._undecorated(bound_as)[1], "collation", None)
 
     def rowcount(self, rows: int) -> int:
         return rows
@@ -36,12 +48,14 @@ class PostgresBinding(Binding):
     def _kind_of(self, declared: types.TypeEngine[Any], stored: types.TypeEngine[Any]) -> str:
         if isinstance(stored, types.Integer) and not isinstance(stored, types.BigInteger):
             return "int16" if isinstance(stored, types.SmallInteger) else "int32"
-        if isinstance(stored, types.String) and (
-            stored.collation
-            or getattr(stored, "native_enum", False)
-            or {type(declared).__name__, type(stored).__name__} & _PADDED_OR_FOLDED
-        ):
-            return ""
+        if isinstance(stored, DOMAIN):
+            return self.kind_sent(stored.data_type)
+        if isinstance(stored, types.Enum):
+            return "enum" if stored.native_enum else "text"
+        if isinstance(declared, CITEXT) or isinstance(stored, CITEXT):
+            return "citext"
+        if isinstance(declared, types.CHAR | types.NCHAR):
+            return "padded" if declared.length else ""  # a cast to char keeps one character
         if isinstance(stored, types.Uuid) and stored.native_uuid:
             return "uuid"
         return super()._kind_of(declared, stored)

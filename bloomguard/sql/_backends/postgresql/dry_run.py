@@ -2,14 +2,12 @@
 
 from sqlalchemy import Connection, text
 
-from bloomguard.sql._backends.base import Backend, InstallOptions
+from bloomguard.sql._backends.base import InstallOptions
 from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.postgresql import catalog, install
 
 
-def needs_sql(
-    backend: Backend, connection: Connection, spec: KeySpec, options: InstallOptions
-) -> bool:
+def needs_sql(connection: Connection, spec: KeySpec, options: InstallOptions) -> bool:
     def judge() -> bool:
         entry = catalog.find(connection, spec)
         if entry and not (entry.problem or install.differs(entry, options)):

@@ -1,8 +1,8 @@
 """What each schema version offers for reading one key's log."""
 
 import abc
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
 from sqlalchemy import Connection, text
 from sqlalchemy.exc import DBAPIError
@@ -12,11 +12,17 @@ from bloomguard.sql._backends.base import Report, Saving
 from bloomguard.sql._backends.key_spec import KeySpec, quote
 from bloomguard.sql._backends.postgresql import catalog
 from bloomguard.sql._backends.postgresql.transactions import REFUSED, message, sqlstate
-from bloomguard.sql._backends.signals import INSTALL_AGAIN, NotInstalled
+from bloomguard.sql._backends.signals import INSTALL_AGAIN, NotInstalled, Unreadable
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
 
-# Runs a statement, with $1 and so on for its parameters, and gives its one row.
-Ask = Callable[[str, tuple[Any, ...]], Any]
+
+class Channel(Protocol):
+    """The connection for polls."""
+
+    keeps_plans: bool  # the server then plans a statement once, and so folds its checks once
+
+    def ask(self, sql: str, parameters: tuple[str, ...]) -> Sequence[Any]:
+        """Run a statement that has $1 and so on, and gives one row of text."""
 
 
 def key_sql(synced: SyncedFilter) -> str:
@@ -64,8 +70,14 @@ class Log(abc.ABC):
     def save(self, connection: Connection, synced: SyncedFilter) -> None: ...
 
     @abc.abstractmethod
-    def poll(self, ask: Ask, synced: SyncedFilter, window: int) -> int:
+    def poll(self, channel: Channel, synced: SyncedFilter, window: int) -> int:
         """See Poller.poll. Times are in microseconds."""
+
+    def read_inside(
+        self, connection: Connection, synced: SyncedFilter, place: Any, *, holds_log: bool
+    ) -> tuple[Any, bool]:
+        """See Backend."""
+        raise Unreadable
 
     def check(self, connection: Connection) -> tuple[tuple[str, ...], Any]:
         """Raises InstallError unless the triggers see every write, in this transaction's view.

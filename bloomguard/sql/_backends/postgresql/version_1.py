@@ -6,6 +6,7 @@ covers the table, its triggers, the saved filter's generation and the server's o
 """
 
 import contextlib
+import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from bloomguard._common.sizing import SizingPolicy
 from bloomguard.sql._backends.base import POLL_LIMIT, Report, Saving
 from bloomguard.sql._backends.key_spec import KeySpec, quote
 from bloomguard.sql._backends.postgresql import catalog
-from bloomguard.sql._backends.postgresql.log import Ask, Log, key_sql
+from bloomguard.sql._backends.postgresql.log import Channel, Log, key_sql
 from bloomguard.sql._backends.postgresql.position import check_order
 from bloomguard.sql._backends.postgresql.transactions import run_verbatim, stream, transaction
 from bloomguard.sql._backends.rate import Rate
@@ -101,13 +102,16 @@ class Version1(Log):
                 if folded := self._read_saved(connection, kinds, position):
                     self._store(connection, folded)
 
-    def poll(self, ask: Ask, synced: SyncedFilter, window: int) -> int:
+    def poll(self, channel: Channel, synced: SyncedFilter, window: int) -> int:
         quiet = 0
         if window and self._commits.per_second < _MOST_COMMITS_A_SECOND:
-            (quiet,) = ask("SELECT bloomguard.open_window($1)", (window,))
+            sql = "SELECT pg_catalog.concat(bloomguard.open_window($1::text::bigint))"
+            quiet = int(channel.ask(sql, (str(window),))[0])
         start: Position = synced.position
-        sql = f"SELECT * FROM bloomguard.poll($1, $2, {POLL_LIMIT})"
-        state, snapshot, keys, has_namesake, commits = ask(sql, (self._id, start.snapshot))
+        call = f"bloomguard.poll({self._id}, $1, {POLL_LIMIT})"
+        sql = f"SELECT pg_catalog.concat(pg_catalog.to_json({call}))"
+        answer = json.loads(channel.ask(sql, (start.snapshot,))[0])
+        state, snapshot, keys, has_namesake, commits = answer.values()
         moved = start.moved_to(state, snapshot)
         self._commits.read(commits)
         if keys and len(keys) >= POLL_LIMIT:

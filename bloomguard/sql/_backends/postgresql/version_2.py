@@ -6,6 +6,7 @@ them, and no note says that unread rows were dropped. A partition that has chang
 """
 
 import contextlib
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,17 +15,22 @@ from sqlalchemy.exc import DBAPIError
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import InstallError
-from bloomguard.sql._backends.base import CHUNK, POLL_LIMIT, Report, Saving
+from bloomguard.sql._backends.base import CHUNK, POLL_LIMIT, ROWS_WORTH_A_POLL, Report, Saving
 from bloomguard.sql._backends.key_spec import KeySpec
-from bloomguard.sql._backends.postgresql import catalog
-from bloomguard.sql._backends.postgresql.log import Ask, Log
+from bloomguard.sql._backends.postgresql import catalog, inside
+from bloomguard.sql._backends.postgresql.log import Channel, Log
 from bloomguard.sql._backends.postgresql.position import (
     Partitions,
     check_nothing_unread,
     check_order,
 )
+from bloomguard.sql._backends.postgresql.statements import (
+    Statements,
+    labels_check,
+    partitions_check,
+)
 from bloomguard.sql._backends.postgresql.transactions import sqlstate, stream, transaction
-from bloomguard.sql._backends.signals import CatchUpNeeded, LogBroken
+from bloomguard.sql._backends.signals import CatchUpNeeded, LogBroken, Unreadable
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter, empty_filter, parse_saved
 
 _NO_PARTITIONS = Partitions("")
@@ -38,7 +44,7 @@ class Position(NamedTuple):
     server: str  # its state, outside which a snapshot means nothing
     partitions: Partitions
     snapshot: str
-    poll_sql: str
+    statements: Statements
 
 
 class _View(NamedTuple):
@@ -125,20 +131,45 @@ class Version2(Log):
             if synced.backlog >= POLL_LIMIT and not synced.superseded:  # or another just has
                 self._save(connection, synced, view.position, Saving.KEEP_LOG)
 
-    def poll(self, ask: Ask, synced: SyncedFilter, window: int) -> int:
+    def poll(self, channel: Channel, synced: SyncedFilter, window: int) -> int:
         log, table, server, partitions, since, sql = synced.position
-        answer, *digest = ask(sql, (f"{table} {server}", since, window))
-        if answer is None or (digest and digest[0] != partitions.digest):
-            raise CatchUpNeeded  # which also finds out what has changed
-        now, quiet, has_namesake, *entries = answer
+        if channel.keeps_plans and not window and not server.startswith("standby"):
+            statement = sql.bare_poll if since.endswith(":") else sql.bare_poll_after_running
+            parameters = (since,) if self.spec.schema else (since, self.spec.table)
+            now, state, namesake, entries, *checked = channel.ask(statement, parameters)
+            if state != sql.state or checked != sql.checked:
+                raise CatchUpNeeded  # which also finds out what has changed
+            quiet, has_namesake = 0, namesake == "t"
+            entries = () if entries == "[]" else json.loads(entries)
+        else:
+            answer, *checked = channel.ask(sql.poll, (sql.state, since, str(window)))
+            if answer is None or checked != sql.checked:
+                raise CatchUpNeeded
+            now, quiet, has_namesake, entries = json.loads(answer)
         if now != since:
             check_order(since, now)
             if len(entries) >= POLL_LIMIT:
                 raise CatchUpNeeded
             _apply(entries, synced, since)
-            synced.may_be_shadowed = has_namesake == "t" and self.spec.schema is None
+            synced.may_be_shadowed = bool(has_namesake) and self.spec.schema is None
             synced.position = Position(log, table, server, partitions, now, sql)
-        return int(quiet)
+        return quiet
+
+    def read_inside(
+        self, connection: Connection, synced: SyncedFilter, place: Any, *, holds_log: bool
+    ) -> tuple[Any, bool]:
+        *_, since, sql = synced.position
+        parameters = (sql.state, since, place or "none", sql.table)
+        row = inside.ask(connection, sql.inside, parameters, may_fail=not holds_log)
+        answer, *checked = json.loads(row)
+        if answer is None or checked != sql.checked:
+            raise Unreadable
+        place, own_keys, entries = json.loads(answer)
+        if None in own_keys or len(own_keys) >= POLL_LIMIT:
+            raise Unreadable
+        keys = [entry[1:] for entry in entries if entry[0] == "="]
+        synced.bloom.update(own_keys + keys)
+        return place, len(keys) == len(entries) < ROWS_WORTH_A_POLL
 
     @contextlib.contextmanager
     def _view(self, connection: Connection, start: Position | None = None) -> Iterator[_View]:
@@ -166,7 +197,9 @@ class Version2(Log):
                     sql, {"relation": self.relation}
                 )
                 partitions = Partitions(state.partitions)
-                sends = self._poll_sql(partitions, row.partitioned)
+                checks = self._checks(connection, kinds, partitions, row.partitioned)
+                expected = f"{state.own} {server}"
+                sends = Statements(self.home, self._tag, self.spec, self.relation, expected, checks)
                 position = Position(self, state.own, server, partitions, snapshot, sends)
                 yield _View(position, kinds, row.may_save, bool(shadowed))
         except DBAPIError as error:
@@ -185,13 +218,20 @@ class Version2(Log):
             raise LogBroken("its table or trigger has changed") from None  # loading tells how
         return kinds, row
 
-    def _poll_sql(self, partitions: Partitions, is_partitioned: bool) -> str:
-        """The statement names each partition, so that DDL on any of them discards its plan."""
-        sql = f"SELECT {self.home}.poll_{self._tag}($1, $2, $3)"
-        if not is_partitioned:
-            return sql
-        named = ", ".join(f"'{oid}'::regclass" for oid in [self.relation, *partitions.oids()])
-        return f"{sql}, {self.home}.partitions_when_planned('{self._tag}', ARRAY[{named}])"
+    def _checks(
+        self,
+        connection: Connection,
+        kinds: tuple[str, ...],
+        partitions: Partitions,
+        is_partitioned: bool,
+    ) -> dict[str, str]:
+        checks = {}
+        if is_partitioned:
+            sql = partitions_check(self.home, self._tag, self.relation, partitions)
+            checks[sql] = partitions.digest
+        if labels := labels_check(kinds):
+            checks[labels] = connection.execute(text(f"SELECT {labels}")).scalar_one()
+        return checks
 
     def _advance(
         self, connection: Connection, synced: SyncedFilter, start: Position, view: _View

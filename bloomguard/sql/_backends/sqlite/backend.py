@@ -21,7 +21,7 @@ from bloomguard.sql._backends.base import (
     Saving,
     check_version,
 )
-from bloomguard.sql._backends.key_spec import KeySpec, quote
+from bloomguard.sql._backends.key_spec import KeySpec, lowered, name_in, quote
 from bloomguard.sql._backends.loop_polls import LoopPolls
 from bloomguard.sql._backends.polling import Polls
 from bloomguard.sql._backends.signals import INSTALL_AGAIN, LogBroken, NotInstalled
@@ -38,6 +38,7 @@ from bloomguard.sql._backends.sqlite.poll import (
     BorrowedPolls,
     FilePoller,
     LogPosition,
+    read_inside,
     read_log,
 )
 from bloomguard.sql._backends.sqlite.raw import RawConnection
@@ -79,6 +80,8 @@ class SQLiteBackend(Backend):
 
     @classmethod
     def drop_guard(cls, migration: Migration, spec: KeySpec) -> None:
+        if not schema.is_in_main(spec):
+            return
         for statement in (schema.CREATE_REGISTRY, *schema.drop_statements(spec)):
             migration.execute(statement)
         migration.execute(text(schema.UNREGISTER).bindparams(tag=schema.tag_of(spec)))
@@ -94,19 +97,36 @@ class SQLiteBackend(Backend):
     ) -> None:
         db = RawConnection(connection)
         with db.transaction():
-            if not self.needing_triggers(db, specs):
+            if not self._needing_triggers(db, specs):
                 return
         with self._own_ddl(db):
-            for spec in self.needing_triggers(db, specs):
+            for spec in self._needing_triggers(db, specs):
                 for statement in schema.create_statements(spec):
                     db.rows(statement)
                 db.rows(schema.REGISTER, schema.registry_row(spec))
+
+    def needs_sql(self, connection: Connection, spec: KeySpec, options: InstallOptions) -> bool:
+        db = RawConnection(connection)
+        with db.transaction():
+            return bool(self._needing_triggers(db, [spec]))
+
+    @staticmethod
+    def refusals_by_reading(
+        connection: Connection, specs: list[KeySpec]
+    ) -> dict[KeySpec, str | None]:
+        refusals: dict[KeySpec, str | None] = dict.fromkeys(specs)
+        for spec in specs:
+            try:
+                schema.judge(RawConnection(connection), spec)
+            except InstallError as error:
+                refusals[spec] = str(error)
+        return refusals
 
     def uninstall(self, connection: Connection, specs: list[KeySpec]) -> None:
         db = RawConnection(connection)
         with self._own_ddl(db):
             db.rows(schema.CREATE_REGISTRY)
-            for spec in specs:
+            for spec in filter(schema.is_in_main, specs):
                 for statement in schema.drop_statements(spec):
                     db.rows(statement)
                 db.rows(schema.UNREGISTER, {"tag": schema.tag_of(spec)})
@@ -120,6 +140,11 @@ class SQLiteBackend(Backend):
         by_tag = {schema.tag_of(s): s for s in (*schema.keys_with_triggers(db), *registered)}
         return sorted(by_tag.values(), key=lambda spec: spec.name)
 
+    @staticmethod
+    def estimate_rows(connection: Connection, spec: KeySpec) -> int | None:
+        table = ".".join(map(quote, filter(None, [spec.schema, spec.table])))
+        return int(RawConnection(connection).value(f"SELECT count(*) FROM {table}"))
+
     def resolve(self, connection: Connection, spec: KeySpec) -> KeySpec:
         if (spec.schema or "main").lower() != "main":
             return spec
@@ -127,8 +152,12 @@ class SQLiteBackend(Backend):
         sql = "SELECT name FROM main.sqlite_master WHERE name = ? COLLATE NOCASE"
         table = db.value(sql, (spec.table,))
         sql = "SELECT name FROM pragma_table_xinfo(?) WHERE name = ? COLLATE NOCASE"
-        columns = tuple(db.value(sql, (spec.table, column)) for column in spec.columns)
-        if table and all(columns):
+        names = [db.value(sql, (spec.table, name)) for name in spec.column_names]
+        if table and all(names):
+            pairs = zip(spec.columns, names, strict=True)
+            columns = tuple(
+                name if part == name_in(part) else lowered(name) for part, name in pairs
+            )
             return replace(spec, schema=None, table=table, columns=columns)
         tag = schema.tag_of(spec)
         return next((s for s in self.installed(connection) if schema.tag_of(s) == tag), spec)
@@ -200,7 +229,8 @@ class SQLiteBackend(Backend):
 
     def scan(self, connection: Connection, synced: SyncedFilter) -> Iterator[Keys]:
         is_own = isinstance(self.connections, FileConnections)
-        return scan(RawConnection(connection), synced.spec, on_own_connection=is_own)
+        chunks = scan(RawConnection(connection), synced.spec, on_own_connection=is_own)
+        return (schema.as_filtered(synced.kinds, keys) for keys in chunks)
 
     def save(self, connection: Connection, synced: SyncedFilter) -> None:
         db = RawConnection(connection)
@@ -225,13 +255,21 @@ class SQLiteBackend(Backend):
     def key_sql(self, synced: SyncedFilter) -> str:
         return schema.key_sql(synced.spec, quote(synced.spec.table))
 
+    def read_inside(
+        self, connection: Connection, synced: SyncedFilter, place: Any, *, holds_log: bool
+    ) -> tuple[Any, bool]:
+        return read_inside(RawConnection(connection), synced, place)
+
     def vet(self, connection: Connection, synced: SyncedFilter, *, old: bool) -> str | None:
         if not self._files.may_have_open(connection, synced.position.file):
             return "other_database"
         db = RawConnection(connection)
         try:
-            if old and db.value("PRAGMA journal_mode") == "wal":  # otherwise readers block commits
+            # Outside WAL mode, readers block commits.
+            if old and db.value("PRAGMA journal_mode") == "wal" and db.may_hold_snapshot():
                 return "old_snapshot"
+            if schema.ignores_case(synced.kinds) and not schema.folds_only_ascii(db.rows):
+                return "other_folding"
             return "other_table" if schema.is_shadowed(db, synced.spec) else None
         except sqlite3.Error:
             return "busy"
@@ -275,7 +313,7 @@ class SQLiteBackend(Backend):
             check_version(spec, rows[0][0], newest=1)
         return bool(rows)
 
-    def needing_triggers(self, db: RawConnection, specs: list[KeySpec]) -> list[KeySpec]:
+    def _needing_triggers(self, db: RawConnection, specs: list[KeySpec]) -> list[KeySpec]:
         for spec in specs:
             schema.judge(db, spec)
         return [

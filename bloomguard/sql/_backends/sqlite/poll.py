@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from bloomguard.sql._backends.base import CHUNK, POLL_LIMIT
+from bloomguard.sql._backends.base import CHUNK, POLL_LIMIT, ROWS_WORTH_A_POLL
 from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.polling import Poll, Poller, Polls
-from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, Reconnect
+from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, Reconnect, Unreadable
 from bloomguard.sql._backends.sqlite import schema
 from bloomguard.sql._backends.sqlite.files import identity
 from bloomguard.sql._backends.sqlite.raw import RawConnection
@@ -51,7 +51,7 @@ def read_log(
             position = position._replace(cookie=cookie)
         if not rows or (rows[0][0], rows[0][1]) != (position.row, position.nonce):
             raise LogBroken("its log was emptied, trimmed or restored")
-        keys = [row[2] for row in rows[1:] if row[2] is not None]
+        keys = schema.as_filtered(synced.kinds, [row[2] for row in rows[1:] if row[2] is not None])
         position = LogPosition(position.file, position.cookie, rows[-1][0], rows[-1][1])
         if committed or not db.driver.in_transaction:
             synced.add_logged(keys)
@@ -62,6 +62,29 @@ def read_log(
             return
         if limit:
             raise CatchUpNeeded
+
+
+def read_inside(
+    db: RawConnection, synced: SyncedFilter, place: tuple[int, int] | None
+) -> tuple[tuple[int, int], bool]:
+    """See Backend.read_inside. A place is a row's id and nonce, which a rollback may take away."""
+    position: LogPosition = synced.position
+    sql = f"SELECT id, nonce, key FROM main.{schema.log_of(synced.spec)} WHERE id >= ?"
+    try:
+        for start in filter(None, [place, (position.row, position.nonce)]):
+            rows = db.rows(f"{sql} ORDER BY id LIMIT {POLL_LIMIT}", start[:1])
+            if rows and (rows[0][0], rows[0][1]) == start:
+                break
+        else:
+            raise Unreadable
+        if len(rows) == POLL_LIMIT or db.value("PRAGMA schema_version") != position.cookie:
+            raise Unreadable
+    except sqlite3.Error:
+        raise Unreadable from None
+    keys = [row[2] for row in rows[1:] if row[2] is not None]
+    synced.bloom.update(schema.as_filtered(synced.kinds, keys))
+    # It has all of them either way. But a poll moves the position, so that the next read is short.
+    return (rows[-1][0], rows[-1][1]), start is place or len(rows) < ROWS_WORTH_A_POLL
 
 
 def _only_our_ddl(db: RawConnection, spec: KeySpec, since: int, now: int) -> bool:

@@ -51,6 +51,14 @@ class RawConnection:
     def has_table(self, name: str) -> bool:
         return bool(self.rows("SELECT 1 FROM main.sqlite_master WHERE name = ?", (name,)))
 
+    def may_hold_snapshot(self) -> bool:
+        """By a transaction, or by a result that is only partly fetched."""
+        try:
+            running = self.value("SELECT count(*) FROM sqlite_stmt WHERE busy")
+        except sqlite3.OperationalError:  # not every build has that table
+            return True
+        return bool(self.driver.in_transaction or running > 1)
+
     @contextlib.contextmanager
     def transaction(self, mode: str = "DEFERRED") -> Iterator[None]:
         if self.driver.in_transaction:

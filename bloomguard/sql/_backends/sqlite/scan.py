@@ -8,7 +8,6 @@ from bloomguard.sql._backends.base import CHUNK
 from bloomguard.sql._backends.key_spec import KeySpec, quote
 from bloomguard.sql._backends.sqlite.raw import RawConnection
 from bloomguard.sql._backends.sqlite.schema import key_sql
-from bloomguard.sql._backends.synced_filter import Keys
 
 _INDEXED_COLUMNS = """
     SELECT lower(first.name) FROM pragma_index_list(?1) i, pragma_index_xinfo(i.name) first
@@ -20,15 +19,15 @@ _INDEXED_COLUMNS = """
 _BOUND = "(CASE WHEN ? THEN CAST(? AS TEXT) ELSE ? END)"
 
 
-def scan(db: RawConnection, spec: KeySpec, *, on_own_connection: bool) -> Iterator[Keys]:
+def scan(db: RawConnection, spec: KeySpec, *, on_own_connection: bool) -> Iterator[list[bytes]]:
     indexed = {row[0] for row in db.rows(_INDEXED_COLUMNS, (spec.table,))}
-    for column in spec.columns:
+    for column in spec.column_names:
         if column.lower() in indexed:
             return _in_key_order(db, spec, quote(column))
     return _in_one_statement(db, spec, may_copy=on_own_connection)
 
 
-def _in_key_order(db: RawConnection, spec: KeySpec, column: str) -> Iterator[Keys]:
+def _in_key_order(db: RawConnection, spec: KeySpec, column: str) -> Iterator[list[bytes]]:
     """A statement for each range of keys. By rowid, a row could move behind the scan unlogged."""
     source = f"FROM main.{quote(spec.table)} t"
     above = f"{column} IS NOT NULL"
@@ -52,7 +51,7 @@ def _in_key_order(db: RawConnection, spec: KeySpec, column: str) -> Iterator[Key
         above, start = f"{column} > {_BOUND}", end
 
 
-def _in_one_statement(db: RawConnection, spec: KeySpec, *, may_copy: bool) -> Iterator[Keys]:
+def _in_one_statement(db: RawConnection, spec: KeySpec, *, may_copy: bool) -> Iterator[list[bytes]]:
     """For a key without an index, of which each unguarded lookup reads the whole table too."""
     sql = f"SELECT {key_sql(spec, 't')} FROM main.{quote(spec.table)} t"
     with contextlib.ExitStack() as cleanup:

@@ -6,10 +6,11 @@ Databases store this text, and it is compared with theirs: changing it needs a n
 import hashlib
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from bloomguard.sql._backends.key_spec import KeySpec, quote
+from bloomguard.sql._backends.key_spec import KeySpec, lowered, name_in, quote
+from bloomguard.sql._backends.kinds import with_details
 from bloomguard.sql._backends.sqlite.raw import RawConnection
 
 LOG_ROWS_KEPT = 100_000
@@ -44,7 +45,11 @@ _CASCADES = """WITH RECURSIVE
         SELECT child FROM links WHERE parent = lower(?)
         UNION SELECT child FROM links, reached WHERE parent = name)
 SELECT name FROM reached"""
-_LOGGED_COLUMN = re.compile(r'CASE typeof\(new\."((?:[^"]|"")*)"\)')
+_LOGGED_PART = re.compile(r'(?:CASE typeof|CAST)\(new\."((?:[^"]|"")*)"(?:\)|( AS TEXT))')
+_FOLDING = (
+    "SELECT lower(' AIZ_ÉİẞЖΣ') = ' aiz_ÉİẞЖΣ', 'AIZ' = 'aiz' COLLATE NOCASE, "
+    "'É' COLLATE NOCASE NOT IN ('é', 'e', 'É '), 'Ж' <> 'ж' COLLATE NOCASE"
+)
 _KEEPS_ROW = re.compile(r"\braise\b[\s(]*(/\*.*?\*/\s*)?(ignore|fail)\b", re.I | re.DOTALL)
 _AFTER_WRITE = re.compile(r"\bafter\b(?!\s+delete\b)", re.I)
 
@@ -53,6 +58,11 @@ def tag_of(spec: KeySpec) -> str:
     """Stands for the key in our names. SQLite ignores the case of ASCII letters."""
     names = "\0".join([spec.table, *spec.columns]).encode().lower()
     return hashlib.sha256(names).hexdigest()[:12]
+
+
+def is_in_main(spec: KeySpec) -> bool:
+    """No other can be guarded, though it has the tag of main's table of the same name."""
+    return spec.schema in (None, "main")
 
 
 def log_of(spec: KeySpec) -> str:
@@ -65,13 +75,21 @@ def registry_row(spec: KeySpec) -> dict[str, str]:
 
 
 def key_sql(spec: KeySpec, row: str) -> str:
-    """The key of a row, as bytes. A float is logged as the integer that it might equal."""
-    parts = (
-        f"CASE typeof({column}) WHEN 'blob' THEN '\\x' || lower(hex({column})) "
-        f"WHEN 'real' THEN CAST({column} AS INTEGER) ELSE {column} END"
-        for column in (f"{row}.{quote(name)}" for name in spec.columns)
-    )
-    return f"CAST({' || char(31) || '.join(parts)} AS BLOB)"
+    """The key of a row, as bytes. A float is logged as the integer that it might equal.
+
+    Case is folded by the reader, since a writer may have replaced lower() with its own.
+    """
+
+    def part_sql(part: str) -> str:
+        column = f"{row}.{quote(name_in(part))}"
+        if part != name_in(part):
+            return f"CAST({column} AS TEXT)"  # as lower() reads a blob
+        return (
+            f"CASE typeof({column}) WHEN 'blob' THEN '\\x' || lower(hex({column})) "
+            f"WHEN 'real' THEN CAST({column} AS INTEGER) ELSE {column} END"
+        )
+
+    return f"CAST({' || char(31) || '.join(map(part_sql, spec.columns))} AS BLOB)"
 
 
 def mark_log(spec: KeySpec) -> str:
@@ -82,7 +100,7 @@ def mark_log(spec: KeySpec) -> str:
 def triggers(spec: KeySpec) -> dict[str, str]:
     prefix, log, table = f"bloomguard_{tag_of(spec)}", log_of(spec), quote(spec.table)
     append = f"INSERT INTO {log} (nonce, key) VALUES (random(), {key_sql(spec, 'new')})"
-    changed = " OR ".join(f"new.{name} IS NOT old.{name}" for name in map(quote, spec.columns))
+    changed = " OR ".join(f"new.{name} IS NOT old.{name}" for name in map(quote, spec.column_names))
     bodies = {
         f"{prefix}_insert": f"AFTER INSERT ON {table} BEGIN {append}; END",
         f"{prefix}_update": f"AFTER UPDATE ON {table} WHEN {changed} BEGIN {append}; END",
@@ -116,7 +134,8 @@ def keys_with_triggers(db: RawConnection) -> Iterator[KeySpec]:
     """Read from the triggers themselves, which outlive our tables if someone drops those."""
     for name, table, sql in _triggers_oldest_first(db):
         if name.startswith("bloomguard_") and name.endswith("_insert"):
-            columns = (found.replace('""', '"') for found in _LOGGED_COLUMN.findall(sql))
+            parts = ((c.replace('""', '"'), as_text) for c, as_text in _LOGGED_PART.findall(sql))
+            columns = (lowered(column) if as_text else column for column, as_text in parts)
             spec = KeySpec(None, table, tuple(columns))
             if name in triggers(spec):
                 yield spec
@@ -139,7 +158,7 @@ def trigger_problem(db: RawConnection, spec: KeySpec) -> str | None:
 
 def judge(db: RawConnection, spec: KeySpec) -> tuple[str, ...]:
     """The kind of each column, by the catalog. Raises InstallError if one cannot be guarded."""
-    if spec.schema not in (None, "main"):
+    if not is_in_main(spec):
         raise spec.refused("it is in an attached database: guard that with its own engine")
     if db.value("PRAGMA encoding") != "UTF-8":
         raise spec.refused("the database's encoding is not UTF-8")
@@ -163,7 +182,17 @@ def judge(db: RawConnection, spec: KeySpec) -> tuple[str, ...]:
                 f"trigger {name} uses RAISE(IGNORE) or RAISE(FAIL), which keeps a row without "
                 "logging it. Use RAISE(ABORT)"
             )
-    return tuple(_judge_column(db, spec, column) for column in spec.columns)
+    kinds, folds = zip(*(_judge_part(db, spec, part) for part in spec.columns), strict=True)
+    if not any(folds):
+        return kinds
+    if not folds_only_ascii(db.rows):
+        raise spec.refused("this connection has a lower() or NOCASE of its own")
+    return tuple(with_details(kind, ascii=True) for kind in kinds)
+
+
+def folds_only_ascii(rows: Callable[[str], Sequence[Any]]) -> bool:
+    """Whether lower() and NOCASE behave as SQLite's own do, which the application can replace."""
+    return all(rows(_FOLDING)[0])
 
 
 def is_shadowed(db: RawConnection, spec: KeySpec) -> bool:
@@ -171,7 +200,9 @@ def is_shadowed(db: RawConnection, spec: KeySpec) -> bool:
     return bool(db.rows(sql, (spec.table,)))
 
 
-def _judge_column(db: RawConnection, spec: KeySpec, column: str) -> str:
+def _judge_part(db: RawConnection, spec: KeySpec, part: str) -> tuple[str, bool]:
+    """Its kind, and whether case is ignored."""
+    column = name_in(part)
     declared = db.value(
         "SELECT upper(type) FROM pragma_table_xinfo(?) WHERE name = ? COLLATE NOCASE",
         (spec.table, column),
@@ -187,7 +218,8 @@ def _judge_column(db: RawConnection, spec: KeySpec, column: str) -> str:
             raise
         raise spec.refused(str(error)) from None
     collation = str((comparisons or ["unknown"])[-1]).removesuffix("-8")
-    if collation != "BINARY" and not (declared == "INTEGER" and collation in ("None", "unknown")):
+    is_rowid = declared == "INTEGER" and collation in ("None", "unknown")
+    if collation not in ("BINARY", "NOCASE") and not is_rowid:
         raise spec.refused(f"its collation is {collation}, under which different keys are equal")
     # The first match wins, as in SQLite's own rules for affinity.
     for pattern, kind in [
@@ -198,7 +230,9 @@ def _judge_column(db: RawConnection, spec: KeySpec, column: str) -> str:
         ("^$", "any"),
     ]:
         if re.search(pattern, declared):
-            return kind
+            if part != column and kind != "text":
+                raise spec.refused(f"lower() is for text, not {declared}: guard the column itself")
+            return kind, part != column or collation == "NOCASE"
     raise spec.refused(f"its type is {declared}: only integers, text, bytes and UUIDs are exact")
 
 
@@ -210,3 +244,12 @@ def _triggers_oldest_first(db: RawConnection) -> Sequence[Any]:
 def _runs_after_writes(spec: KeySpec, name: str, table: str, sql: str) -> bool:
     on_target = table.lower() == spec.table.lower()
     return on_target and not name.startswith("bloomguard_") and bool(_AFTER_WRITE.search(sql))
+
+
+def as_filtered(kinds: tuple[str, ...], keys: Sequence[bytes]) -> Sequence[bytes]:
+    """Keys from the log or a scan, as the filter holds them."""
+    return [key.lower() for key in keys] if ignores_case(kinds) else keys
+
+
+def ignores_case(kinds: tuple[str, ...]) -> bool:
+    return ":" in kinds[0]  # the only detail that they can have here

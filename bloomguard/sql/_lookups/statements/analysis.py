@@ -27,10 +27,12 @@ from sqlalchemy import (
     Select,
     Subquery,
     Table,
+    TextClause,
     Tuple,
 )
 from sqlalchemy.sql import operators
 
+from bloomguard.sql._backends.key_spec import lower_argument, lowered, name_in
 from bloomguard.sql._engine.sql_text import AGGREGATES, SCALAR_FUNCTIONS, only_reads
 from bloomguard.sql._sqlalchemy.compiling import Level, Rendered
 from bloomguard.sql._sqlalchemy.statements import has_outer_join, is_refresh, traversal_name
@@ -38,8 +40,8 @@ from bloomguard.sql._sqlalchemy.statements import has_outer_join, is_refresh, tr
 _KNOWN_NODES = frozenset(
     """alias binary bindparam case cast clauselist column expression_clauselist extract
     false function grouping join label label_reference null select
-    select_statement_grouping subquery table textual_label_reference true tuple
-    type_coerce typeclause unary""".split()
+    select_statement_grouping subquery table textclause textual_label_reference true
+    tuple type_coerce typeclause unary""".split()
 )
 _KNOWN_FUNCTIONS = AGGREGATES | SCALAR_FUNCTIONS
 _SYMBOLS = re.compile(r"[+*<>=~!@#%^&|?]+|->>?|-|/")
@@ -62,11 +64,26 @@ class Equality:
     bind: BindParameter[Any]
     condition: Any
     part: int | None
+    column_in_lower: bool = False
+    value_in_lower: bool = False
+
+    @property
+    def name(self) -> str:
+        """As a KeySpec has it."""
+        return lowered(self.column.name) if self.column_in_lower else self.column.name
+
+
+@dataclass(frozen=True)
+class Either:
+    """An OR. A row must meet all the equalities of one of its branches."""
+
+    branches: list[list[Equality]]
 
 
 @dataclass(frozen=True)
 class Analysis:
     equalities: list[Equality]
+    eithers: list[Either]
     rows_if_absent: tuple[tuple[Any, ...], ...]
     conditions: int | None  # how many there are, if nothing else can make the result empty
 
@@ -93,7 +110,10 @@ def analyse(statement: Select[Any], rendered: Rendered) -> Analysis:
         raise NotUnderstood("aggregate", "an aggregate gives a row even when nothing matches")
     if level.grouped:
         raise NotUnderstood("aggregate", "it has GROUP BY or HAVING")
-    return Analysis(list(_required(level, levels)), rows, _conditions(level))
+    required = list(_required(level, levels))
+    equalities = [one for one in required if isinstance(one, Equality)]
+    eithers = [one for one in required if isinstance(one, Either)]
+    return Analysis(equalities, eithers, rows, _conditions(level))
 
 
 def _check_level(level: Level) -> None:
@@ -119,6 +139,8 @@ def _is_plain(node: Any) -> bool:
         return node.name.lower() in _KNOWN_FUNCTIONS and not node.packagenames
     if isinstance(node, ColumnClause) and node.is_literal:
         return node.name in ("*", "1")
+    if isinstance(node, TextClause):
+        return node.text in ("*", "1")
     for operator in (getattr(node, "operator", None), getattr(node, "modifier", None)):
         if isinstance(operator, operators.custom_op) and not _SYMBOLS.fullmatch(operator.opstring):
             return False
@@ -167,22 +189,31 @@ def _conditions(level: Level) -> int | None:
     return len(list(_conjuncts(level.select.whereclause)))
 
 
-def _conjuncts(condition: Any) -> Iterator[Any]:
+def _operands(condition: Any, operator: Any) -> Iterator[Any]:
     while isinstance(condition, Grouping):
         condition = condition.element
-    if isinstance(condition, BooleanClauseList) and condition.operator is operators.and_:
+    if isinstance(condition, BooleanClauseList) and condition.operator is operator:
         for part in condition.clauses:
-            yield from _conjuncts(part)
+            yield from _operands(part, operator)
     elif condition is not None:
         yield condition
 
 
-def _required(level: Level, levels: dict[int, Level]) -> Iterator[Equality]:
-    """The equalities that every row of this level depends on."""
-    found = [
-        e for condition in _conjuncts(level.select.whereclause) for e in _equalities(condition)
-    ]
+def _conjuncts(condition: Any) -> Iterator[Any]:
+    return _operands(condition, operators.and_)
+
+
+def _all_equalities(condition: Any) -> list[Equality]:
+    return [equality for part in _conjuncts(condition) for equality in _equalities(part)]
+
+
+def _required(level: Level, levels: dict[int, Level]) -> Iterator[Equality | Either]:
+    """What every row of this level depends on."""
+    found = _all_equalities(level.select.whereclause)
     yield from found
+    for condition in _conjuncts(level.select.whereclause):
+        if len(branches := list(_operands(condition, operators.or_))) > 1:
+            yield Either([_all_equalities(branch) + found for branch in branches])
     for source in _required_sources(level.select.get_final_froms()):
         if isinstance(source, Join):
             yield from _carried_over(found, source)
@@ -208,16 +239,25 @@ def _equalities(condition: Any) -> Iterator[Equality]:
     if not isinstance(condition, BinaryExpression):
         return
     left, right = condition.left, condition.right
-    if condition.operator is operators.eq and isinstance(left, BindParameter):
+    if condition.operator is operators.eq and isinstance(_unlowered(left), BindParameter):
         left, right = right, left
-    if not isinstance(right, BindParameter) or right.literal_execute:
+    bind = _unlowered(right)
+    if not isinstance(bind, BindParameter) or bind.literal_execute:
         return
-    if condition.operator is not (operators.in_op if right.expanding else operators.eq):
+    if condition.operator is not (operators.in_op if bind.expanding else operators.eq):
         return
     parts = enumerate(left.clauses) if isinstance(left, Tuple) else [(None, left)]
     for part, side in parts:
-        if (origin := _origin(side)) and (part is None or right.expanding):
-            yield Equality(*origin, right, condition, part)
+        column = _unlowered(side)
+        column_in_lower, value_in_lower = column is not side, bind is not right
+        is_sound = (part is None or bind.expanding) and column_in_lower >= value_in_lower
+        if is_sound and (origin := _origin(column)):
+            yield Equality(*origin, bind, condition, part, column_in_lower, value_in_lower)
+
+
+def _unlowered(node: Any) -> Any:
+    argument = lower_argument(node)
+    return node if argument is None else argument
 
 
 def _carried_over(found: list[Equality], join: Join) -> Iterator[Equality]:
@@ -231,7 +271,7 @@ def _carried_over(found: list[Equality], join: Join) -> Iterator[Equality]:
             ends = [side for side in sides if side and isinstance(side[1].type, Integer)]
             for equality in found if len(ends) == 2 else ():
                 for (source, column), other in (ends, ends[::-1]):
-                    if source == equality.source and column.name == equality.column.name:
+                    if source == equality.source and column.name == equality.name:
                         yield replace(equality, source=other[0], column=other[1])
 
 
@@ -241,6 +281,8 @@ def _origin(node: Any) -> tuple[Any, Column[Any]] | None:
         return None
     (column,) = node.base_columns
     if not (isinstance(column, Column) and isinstance(column.table, Table)):
+        return None
+    if name_in(column.name) != column.name:  # it would pass for lower() of another
         return None
     if isinstance(_unalias(node.table), Table):
         return node.table, column

@@ -5,6 +5,7 @@ the hex of bytes, or the text itself. A composite key joins its parts with the u
 """
 
 import contextlib
+import enum
 import re
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from uuid import UUID
 from sqlalchemy import bindparam, types
 
 from bloomguard.sql._backends.binding import Binding
+from bloomguard.sql._backends.kinds import name_and_details, with_details
 
 SEPARATOR = "\x1f"
 
@@ -25,23 +27,38 @@ _NEVER_IN_A_NUMBER = re.compile(r"[a-df-z]")
 
 def _integer(bits: int) -> Encoder:
     limit = 2 ** (bits - 1)  # the lowest is left out: SQLite may store it as a float
-    return lambda value: str(value) if type(value) is int and -limit < value < limit else None
+
+    def encode(value: Any) -> str | None:
+        if type(value) is not int:
+            return encode(int.__int__(value)) if _is_member(value, int) else None
+        return str(value) if -limit < value < limit else None
+
+    return encode
 
 
 def _text(value: Any) -> str | None:
-    if type(value) is not str or "\0" in value:
-        return None
+    if type(value) is not str:
+        return _text(str.__str__(value)) if _is_member(value, str) else None
     if not value.isascii():
         try:
             value.encode()
         except UnicodeEncodeError:
             return None
-    return value
+    return None if "\0" in value else value
+
+
+def _is_member(value: Any, mixed_in: type) -> bool:
+    """Every driver sends the member of a StrEnum or IntEnum as its value."""
+    return isinstance(value, enum.Enum) and isinstance(value, mixed_in)
+
+
+def _padded(value: Any) -> str | None:
+    return (text := _text(value)) and text.rstrip(" ")
 
 
 def _word(value: Any) -> str | None:
     """Text in a SQLite column that converts whatever looks like a number."""
-    return value if _text(value) and _NEVER_IN_A_NUMBER.search(value) else None
+    return text if (text := _text(value)) and _NEVER_IN_A_NUMBER.search(text) else None
 
 
 def _bytes(value: Any) -> str | None:
@@ -65,6 +82,9 @@ _KINDS: dict[str, Encoder] = {
     "int32": _integer(32),
     "int64": _integer(64),
     "text": _text,
+    "padded": _padded,
+    "citext": _text,
+    "enum": _text,
     "word": _word,
     "bytes": _bytes,
     "uuid": _uuid,
@@ -72,13 +92,41 @@ _KINDS: dict[str, Encoder] = {
 }
 
 
-def key_encoder(bound_as: types.TypeEngine[Any], kind: str, binding: Binding) -> Encoder:
-    """The encoder for values bound with this type and compared to a column of this kind."""
-    kind = binding.kind_compared(bound_as, kind)
+def _refined(encode: Encoder, details: dict[str, Any], *, is_folded: bool) -> Encoder:
+    if "labels" in details:  # any other is an error
+        labels = frozenset(details["labels"])
+        return lambda value: key if (key := encode(value)) in labels else None
+    if details.get("ascii"):
+        return lambda value: (key := encode(value)) and key.encode().lower().decode()
+    if is_folded and "folds" in details:
+        table = dict(enumerate(details["folds"], ord(" ")))
+
+        def encode_and_fold(value: Any) -> str | None:
+            key = encode(value)
+            is_known = key is not None and key.isascii() and key.isprintable()
+            return key.translate(table) if key is not None and is_known else None
+
+        return encode_and_fold
+    return encode
+
+
+def key_encoder(
+    bound_as: types.TypeEngine[Any], kind: str, binding: Binding, *, in_lower: bool = False
+) -> Encoder:
+    """The encoder for values bound with this type and compared to a column of this kind.
+
+    `in_lower` says that the statement applies lower() to the value first.
+    """
+    name = binding.kind_compared(bound_as, kind)
     impl = bound_as.dialect_impl(binding.dialect)
-    if not kind or impl.bind_expression(bindparam(None, type_=bound_as)) is not None:
+    if (
+        not name
+        or impl.bind_expression(bindparam(None, type_=bound_as)) is not None
+        or (in_lower and binding.collation_sent(bound_as))  # which may fold in another way
+    ):
         return lambda value: None
-    encode = _KINDS[kind]
+    details = name_and_details(kind)[1]
+    encode = _refined(_KINDS[name], details, is_folded=in_lower or name == "citext")
     process = binding.processor(bound_as)
     if process is None:
         return encode
@@ -96,7 +144,8 @@ def value_checker(bound_as: types.TypeEngine[Any], binding: Binding) -> Callable
     """A test that the driver and the database will accept a value that is not the key."""
     kind = binding.kind_sent(bound_as)
     if kind:
-        encode = key_encoder(bound_as, kind, binding)
+        collation = binding.collation_sent(bound_as)
+        encode = key_encoder(bound_as, with_details(kind, collation=collation), binding)
         return lambda value: value is None or encode(value) is not None
     process = binding.processor(bound_as) or (lambda value: value)
     expected: type | tuple[type, ...] = (int, float, str)

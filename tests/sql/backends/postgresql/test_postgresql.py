@@ -342,7 +342,7 @@ def test_a_poll_that_hangs_is_given_up(pg):
     guard = pg.guard()
     assert pg.recovers()
     ((pid,),) = pg.outside(
-        "SELECT pid FROM pg_stat_activity WHERE query LIKE 'SELECT bloomguard.poll%' "
+        "SELECT pid FROM pg_stat_activity WHERE query LIKE 'SELECT /* bloomguard.poll%' "
         "AND datname = current_database()"
     )
     os.kill(pid, signal.SIGSTOP)

@@ -253,7 +253,7 @@ def test_a_snapshot_older_than_the_filter_still_sees_deleted_keys(open_site):
         guard.rebuild()
         assert session.get(User, 5)
         unfinished.close()
-    assert bypass_reasons(guard) == {"old_snapshot"}
+    assert guard.stats()["users.id"].bypassed["old_snapshot"] == 1
     assert site.agrees(lambda session: session.get(User, 5)) == (None, True)
 
 

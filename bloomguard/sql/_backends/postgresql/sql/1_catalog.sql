@@ -56,6 +56,41 @@ CREATE FUNCTION bloomguard.table_of(spec bloomguard.spec) RETURNS oid LANGUAGE s
     WHERE n.nspname = spec.schema_name::name AND c.relname = spec.table_name::name
 $$;
 
+-- NULL if a table of another owner has taken the name: rights on that are no rights to the keys.
+CREATE FUNCTION bloomguard.guarded_table(tag text) RETURNS oid LANGUAGE sql STABLE AS $$
+    SELECT c.oid FROM pg_class c, pg_namespace home
+    WHERE c.oid = bloomguard.table_of(bloomguard.spec_of(tag))
+        AND home.oid = bloomguard.home() AND c.relowner = home.nspowner
+$$;
+
+-- A part of a key is a column's name, or lower() around that.
+CREATE FUNCTION bloomguard.column_in(part text) RETURNS name LANGUAGE sql IMMUTABLE AS $$
+    SELECT coalesce(substring(part FROM '^lower[(](.+)[)]$'), part)::name
+$$;
+
+-- Each part's column, and its type behind any domains.
+CREATE FUNCTION bloomguard.parts(relation oid, column_names text[]) RETURNS TABLE (
+    n bigint, name text, is_lowered boolean, type oid, kind text
+) LANGUAGE sql STABLE AS $$
+    SELECT n, name::text, name <> part::name, base.oid, CASE
+        WHEN base.typtype = 'e' THEN 'enum'
+        WHEN base.typtype = 'b' AND base.typname = 'citext' THEN 'citext'
+        ELSE CASE base.oid::regtype
+            WHEN 'int2'::regtype THEN 'int16' WHEN 'int4'::regtype THEN 'int32'
+            WHEN 'int8'::regtype THEN 'int64' WHEN 'text'::regtype THEN 'text'
+            WHEN 'varchar'::regtype THEN 'text' WHEN 'bpchar'::regtype THEN 'padded'
+            WHEN 'bytea'::regtype THEN 'bytes' WHEN 'uuid'::regtype THEN 'uuid'
+        END END
+    FROM unnest(column_names) WITH ORDINALITY AS given (part, n)
+    CROSS JOIN bloomguard.column_in(part) name
+    LEFT JOIN LATERAL (
+        WITH RECURSIVE types (id) AS (
+            SELECT atttypid FROM pg_attribute WHERE attrelid = relation AND attname = name AND attnum > 0
+            UNION ALL SELECT typbasetype FROM pg_type, types WHERE oid = id AND typtype = 'd'
+        ) SELECT t.* FROM types, pg_type t WHERE t.oid = id AND t.typtype <> 'd'
+    ) base ON true
+$$;
+
 -- The table with its partitions and inheritance children. It takes no lock on them.
 CREATE FUNCTION bloomguard.family(relation oid) RETURNS SETOF pg_catalog.pg_class
 LANGUAGE sql STABLE AS $$
@@ -82,7 +117,7 @@ DECLARE
     spec bloomguard.spec := bloomguard.spec_of(tag);
     relation oid := bloomguard.table_of(spec);
 BEGIN
-    PERFORM FROM pg_class WHERE oid = relation AND NOT relrowsecurity
+    PERFORM FROM pg_class WHERE oid = bloomguard.guarded_table(tag) AND NOT relrowsecurity
         AND bloomguard.may(caller, relation, spec.schema_name, privilege);
     IF NOT FOUND THEN
         RAISE insufficient_privilege USING MESSAGE =
@@ -101,7 +136,8 @@ BEGIN
          FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
          WHERE t.tgrelid = member.oid AND t.tgname = ('bloomguard_' || tag)::name),
         (SELECT string_agg(concat(a.xmin), '.' ORDER BY a.attnum) FROM pg_attribute a
-         WHERE a.attrelid = member.oid AND a.attname = ANY (column_names::name[])),
+         WHERE a.attrelid = member.oid AND a.attname = ANY (
+            ARRAY(SELECT bloomguard.column_in(part) FROM unnest(column_names) part))),
         (SELECT min(concat(i.xmin)) FROM pg_inherits i WHERE i.inhrelid = member.oid));
 END $$;
 
@@ -110,10 +146,12 @@ END $$;
 CREATE FUNCTION bloomguard.table_state(tag text) RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
     spec bloomguard.spec := bloomguard.spec_of(tag);
-    relation oid := bloomguard.table_of(spec);
+    relation oid := bloomguard.guarded_table(tag);
 BEGIN
     RETURN (
         SELECT concat_ws('/', bloomguard.version_of(c, tag, spec.column_names), c.relowner,
+            (SELECT string_agg(concat(e.xmin), '.' ORDER BY e.oid)  -- a label can be renamed
+             FROM bloomguard.parts(relation, spec.column_names) part, pg_enum e WHERE enumtypid = part.type),
             c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = relation),
             log.relfilenode, (SELECT min(concat(t.xmin)) FROM pg_trigger t WHERE tgrelid = log.oid))
         FROM pg_class c, pg_class log
@@ -145,21 +183,24 @@ BEGIN
 END $$;
 
 -- VOLATILE, so that these two read the catalog as it is now, and not as the caller's snapshot has it.
+-- That works only under READ COMMITTED.
 CREATE FUNCTION bloomguard.state_now(tag text) RETURNS text LANGUAGE plpgsql VOLATILE AS $$
 BEGIN
-    RETURN (SELECT bloomguard.table_state(tag) || ' ' || bloomguard.server_state());
+    RETURN (SELECT bloomguard.table_state(tag) || ' ' || bloomguard.server_state()
+        WHERE current_setting('transaction_isolation') = 'read committed');
 END $$;
 
 CREATE FUNCTION bloomguard.partitions_now(tag text) RETURNS text LANGUAGE plpgsql VOLATILE AS $$
 BEGIN
-    RETURN (SELECT bloomguard.digest(bloomguard.partitions(tag)));
+    RETURN (SELECT bloomguard.digest(bloomguard.partitions(tag))
+        WHERE current_setting('transaction_isolation') = 'read committed');
 END $$;
 
--- These two are not really IMMUTABLE. Saying so makes the planner call them once and keep the
+-- These three are not really IMMUTABLE. Saying so makes the planner call them once and keep the
 -- result in the plan. DDL on a `watched` relation discards the plan, because the statement names it.
 -- So a poll reads the catalog only after DDL.
 CREATE FUNCTION bloomguard.state_when_planned(tag text, VARIADIC watched regclass[]) RETURNS text
-LANGUAGE plpgsql IMMUTABLE AS $$
+LANGUAGE plpgsql IMMUTABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
     RETURN bloomguard.state_now(tag);
 END $$;
@@ -170,16 +211,28 @@ BEGIN
     RETURN bloomguard.partitions_now(tag);
 END $$;
 
+CREATE FUNCTION bloomguard.table_when_planned(tag text) RETURNS oid
+LANGUAGE plpgsql IMMUTABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN bloomguard.guarded_table(tag);
+END $$;
+
+CREATE FUNCTION bloomguard.deny() RETURNS boolean
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RAISE insufficient_privilege USING MESSAGE = 'this needs SELECT on the table, and no row-level security';
+END $$;
+
 CREATE FUNCTION bloomguard.refuse(why text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     RAISE SQLSTATE 'BG001' USING MESSAGE = why;
 END $$;
 
--- The kind of each column. Raises BG001 if equal keys could differ, or a write could go unseen.
+-- The kind of each part, as kinds.py reads it.
+-- Raises BG001 if equal keys could differ, or a write could go unseen.
 CREATE FUNCTION bloomguard.judge(relation regclass, column_names text[]) RETURNS text[]
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    wanted text;
     c record;
     kinds text[];
 BEGIN
@@ -195,38 +248,46 @@ BEGIN
             WHEN oid <> relation AND NOT relispartition THEN ' inherits from it: use partitions'
         END AS problem FROM bloomguard.family(relation)
     ) problems WHERE problem IS NOT NULL;
-    FOREACH wanted IN ARRAY column_names LOOP
-        SELECT format_type(a.atttypid, a.atttypmod) AS type, a.attgenerated,
-               l.collname::text, l.collisdeterministic,
-               CASE a.atttypid::regtype
-                   WHEN 'int2'::regtype THEN 'int16' WHEN 'int4'::regtype THEN 'int32'
-                   WHEN 'int8'::regtype THEN 'int64' WHEN 'text'::regtype THEN 'text'
-                   WHEN 'varchar'::regtype THEN 'text' WHEN 'bytea'::regtype THEN 'bytes'
-                   WHEN 'uuid'::regtype THEN 'uuid'
-               END AS kind
-        INTO c FROM pg_attribute a LEFT JOIN pg_collation l ON l.oid = a.attcollation
-        WHERE a.attrelid = relation AND a.attname = wanted AND a.attnum > 0;
-        IF NOT FOUND THEN
-            PERFORM bloomguard.refuse('the table has no column ' || wanted);
-        ELSIF c.kind IS NULL THEN
-            PERFORM bloomguard.refuse('its type is ' || c.type
-                || ': only integers, text, varchar, bytea and uuid are exact');
-        ELSIF NOT c.collisdeterministic THEN
-            PERFORM bloomguard.refuse('its collation ' || c.collname || ' is not deterministic');
-        ELSIF c.attgenerated = 'v' THEN
-            PERFORM bloomguard.refuse('it is a virtual column, which triggers cannot read');
-        END IF;
-        kinds := array_append(kinds, c.kind);
+    FOR c IN
+        SELECT part.*, format_type(a.atttypid, a.atttypmod) AS declared, a.attgenerated,
+            l.collname::text, l.collisdeterministic
+        FROM bloomguard.parts(relation, column_names) part
+        LEFT JOIN pg_attribute a ON a.attrelid = relation AND a.attname = part.name
+        LEFT JOIN pg_collation l ON l.oid = a.attcollation ORDER BY n
+    LOOP
+        PERFORM bloomguard.refuse(problem) FROM (SELECT CASE
+            WHEN c.type IS NULL THEN 'the table has no column ' || c.name
+            WHEN c.kind IS NULL THEN 'its type is ' || c.declared
+                || ': only integers, text of any kind, enums, bytea and uuid are exact'
+            WHEN NOT c.collisdeterministic THEN 'its collation ' || c.collname || ' is not deterministic'
+            WHEN c.attgenerated = 'v' THEN 'it is a virtual column, which triggers cannot read'
+            WHEN c.is_lowered AND c.kind <> 'text' THEN
+                'lower() is for text and varchar, not ' || c.declared || ': guard the column itself'
+            WHEN c.is_lowered AND EXISTS (
+                SELECT FROM pg_proc WHERE proname = 'lower' AND pronamespace <> 'pg_catalog'::regnamespace
+                    AND proargtypes[0] IN (SELECT oid FROM pg_type WHERE typcategory = 'S')
+            ) THEN 'the database has a lower() of its own, which a query may mean'
+        END AS problem) found WHERE problem IS NOT NULL;
+        kinds := array_append(kinds, c.kind || CASE
+            WHEN c.is_lowered OR c.kind = 'citext' THEN concat(':', json_build_object('folds',
+                ARRAY(SELECT lower(chr(code)) FROM generate_series(32, 126) code)))
+            WHEN c.kind = 'enum' THEN concat(':', json_build_object('type', c.type::bigint, 'labels',
+                ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = c.type)))
+            WHEN c.collname <> 'default' THEN concat(':', json_build_object('collation', c.collname))
+            ELSE '' END);
     END LOOP;
     RETURN kinds;
 END $$;
 
 -- An expression for the key of the row called `source`. It is NULL if a part is.
-CREATE FUNCTION bloomguard.key_sql(column_names text[], source text) RETURNS text
-LANGUAGE sql IMMUTABLE AS $$
-    SELECT 'CASE WHEN num_nulls(' || parts || ') = 0 THEN concat_ws(chr(31), ' || parts || ') END'
-    FROM (
-        SELECT string_agg(source || '."' || replace(name, '"', '""') || '"', ', ' ORDER BY n) AS parts
-        FROM unnest(column_names) WITH ORDINALITY AS c (name, n)
-    ) listed
+CREATE FUNCTION bloomguard.key_sql(relation oid, column_names text[], source text) RETURNS text
+LANGUAGE sql STABLE AS $$
+    SELECT 'CASE WHEN num_nulls(' || string_agg(value, ', ' ORDER BY n) || ') = 0 THEN concat_ws(chr(31), '
+        || string_agg(CASE
+            WHEN is_lowered THEN 'lower(' || value || ')'
+            WHEN kind = 'citext' THEN 'lower(concat(' || value || ') COLLATE "default")'
+            WHEN kind = 'padded' THEN 'rtrim(concat(' || value || '))'
+            ELSE value END, ', ' ORDER BY n) || ') END'
+    FROM bloomguard.parts(relation, column_names),
+        concat(source, '."', replace(name, '"', '""'), '"') value
 $$;

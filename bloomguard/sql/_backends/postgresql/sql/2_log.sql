@@ -95,7 +95,7 @@ BEGIN
         EXECUTE 'SELECT count(key), '
             || CASE WHEN only_count THEN 'NULL'
                     ELSE 'string_agg(convert_to(key, ''UTF8'') || decode(''00'', ''hex''), '''')' END
-            || ' FROM (SELECT ' || bloomguard.key_sql((bloomguard.spec_of(tag)).column_names, 't')
+            || ' FROM (SELECT ' || bloomguard.key_sql(relation, (bloomguard.spec_of(tag)).column_names, 't')
             || ' AS key FROM ' || source || ' t WHERE tableoid = $3'
             || CASE WHEN in_pages THEN ' AND ctid >= $1 AND ctid < $2' ELSE '' END || ' OFFSET 0) keys'
             INTO key_count, keys
@@ -132,7 +132,8 @@ END $$;
 
 CREATE FUNCTION bloomguard.add_note(tag text, note text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    EXECUTE 'INSERT INTO ' || bloomguard.named('log', tag) || ' (note) VALUES ($1)' USING note;
+    EXECUTE 'INSERT INTO ' || bloomguard.named('log', tag) || ' (note, ordinal) VALUES ($1, $2)'
+        USING note, pg_stat_get_xact_tuples_inserted(bloomguard.named('log', tag)::regclass);
 END $$;
 
 -- The filter must hold the keys of every transaction that the snapshot `covers` can see.

@@ -6,13 +6,13 @@ CREATE FUNCTION bloomguard.fill(template text, names jsonb) RETURNS text LANGUAG
     FROM regexp_split_to_table(template, '[{}]') WITH ORDINALITY AS parts (part, n)
 $$;
 
-CREATE FUNCTION bloomguard.trigger_source(tag text, column_names text[]) RETURNS text
+CREATE FUNCTION bloomguard.trigger_source(tag text, relation oid, column_names text[]) RETURNS text
 LANGUAGE sql STABLE AS $function$
     SELECT bloomguard.fill($template$<trigger.sql>$template$, jsonb_build_object(
         'tag', tag,
-        'new_key', bloomguard.key_sql(column_names, 'NEW'),
-        'old_key', bloomguard.key_sql(column_names, 'OLD'),
-        'key_of_parameter', quote_literal('SELECT ' || bloomguard.key_sql(column_names, '($1)'))))
+        'new_key', bloomguard.key_sql(relation, column_names, 'NEW'),
+        'old_key', bloomguard.key_sql(relation, column_names, 'OLD'),
+        'key_of_parameter', quote_literal('SELECT ' || bloomguard.key_sql(relation, column_names, '($1)'))))
 $function$;
 
 -- Why a key's triggers might miss a write or fail one, if installing again mends it.
@@ -21,7 +21,7 @@ LANGUAGE sql STABLE AS $$
     SELECT CASE
         WHEN relation IS NULL THEN 'its table is gone'
         WHEN EXISTS (
-            SELECT FROM unnest(ARRAY['log', 'saved', 'gate', 'quiet', 'opener', 'debt']) role
+            SELECT FROM unnest(ARRAY['log', 'saved', 'gate', 'quiet', 'opener', 'debt', 'readable']) role
             WHERE to_regclass(bloomguard.named(role, tag)) IS NULL
         ) THEN 'a table that its trigger needs is gone, so writes may fail'
         WHEN (SELECT relowner FROM pg_class WHERE oid = relation)
@@ -35,7 +35,7 @@ LANGUAGE sql STABLE AS $$
                     AND t.tgtype = 21  -- AFTER INSERT OR UPDATE, FOR EACH ROW
                     AND t.tgfoid = (
                         SELECT oid FROM pg_proc WHERE oid = to_regproc(bloomguard.named('record', tag))
-                            AND prosrc = bloomguard.trigger_source(tag, spec.column_names)))
+                            AND prosrc = bloomguard.trigger_source(tag, relation, spec.column_names)))
         ) OR NOT EXISTS (
             SELECT FROM pg_trigger WHERE tgrelid = to_regclass(bloomguard.named('log', tag))
                 AND tgname = ('at_commit_' || tag)::name AND tgenabled = 'A'
@@ -93,7 +93,7 @@ DECLARE
 BEGIN
     FOR made IN
         SELECT CASE relkind WHEN 'c' THEN 'TYPE ' ELSE 'TABLE ' END || concat(oid::regclass) AS object,
-            relacl AS acl, CASE WHEN relname = 'filters' THEN 'SELECT' END AS public_right
+            relacl AS acl, CASE WHEN relname ~ '^(filters|readable_)' THEN 'SELECT' END AS public_right
         FROM pg_class WHERE relnamespace = home AND relkind IN ('r', 'v', 'S', 'c')
             AND right(relname, length(name_suffix)) = name_suffix
         UNION ALL
@@ -146,8 +146,8 @@ BEGIN
         EXECUTE 'DROP ' || object || ' CASCADE';
     END LOOP;
     EXECUTE bloomguard.fill('
+        DROP VIEW IF EXISTS bloomguard.gate_{tag}, bloomguard.readable_{tag};
         DROP TABLE IF EXISTS bloomguard.log_{tag}, bloomguard.saved_{tag};
-        DROP VIEW IF EXISTS bloomguard.gate_{tag};
         DROP SEQUENCE IF EXISTS bloomguard.quiet_{tag}, bloomguard.opener_{tag}, bloomguard.debt_{tag}',
         jsonb_build_object('tag', tag));
 END $$;
@@ -163,7 +163,8 @@ BEGIN
         'table', quote_literal(spec.table_name),
         'columns', quote_literal(concat(spec.column_names)),
         'relation', quote_literal(concat(relation)),
-        'trigger_source', quote_literal(bloomguard.trigger_source(tag, spec.column_names))));
+        'relation_name', concat(relation),
+        'trigger_source', quote_literal(bloomguard.trigger_source(tag, relation, spec.column_names))));
     PERFORM bloomguard.seal('_' || tag);
     IF EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation AND tgname = trigger_name::name) THEN
         EXECUTE concat('DROP TRIGGER ', trigger_name, ' ON ', relation);  -- a former owner's

@@ -12,9 +12,10 @@ CREATE TABLE bloomguard.log_{tag} (
     xid xid8 DEFAULT pg_current_xact_id(),
     key text,
     note text,
+    ordinal bigint,  -- grows within a transaction, which can so read its own new rows
     deferred boolean  -- on a transaction's first row: whether its wait is left to its commit
 );
-CREATE INDEX ON bloomguard.log_{tag} (xid);
+CREATE INDEX ON bloomguard.log_{tag} (xid, ordinal);
 ALTER TABLE bloomguard.log_{tag} REPLICA IDENTITY FULL;
 
 CREATE TABLE bloomguard.saved_{tag} (
@@ -92,6 +93,7 @@ BEGIN
         -- A pause after a commit, in which a writer in a loop runs up enough debt to keep it shut.
         AND (owed <= 0 OR remaining NOT BETWEEN -longest / 5 AND 0)
         AND NOT current_setting('transaction_read_only')::boolean
+        AND has_function_privilege('pg_sleep(float8)', 'EXECUTE')  -- or writers could not wait
     THEN
         BEGIN
             LOCK bloomguard.gate_{tag} IN EXCLUSIVE MODE NOWAIT;
@@ -141,11 +143,20 @@ CREATE FUNCTION bloomguard.entries_{tag}(since pg_snapshot) RETURNS SETOF text L
         WHERE pg_xact_status(running) IS DISTINCT FROM 'in progress'))
 $$;
 
--- NULL unless the state is the `expected` one. Otherwise: the new snapshot; the microseconds for
--- which no key can be committed; 't' or 'f' for a namesake, if it looked; and the log's new entries.
+-- The log, for a worker's own prepared statement, which costs a third less than a function.
+-- It must fail without the right to read, and not look empty.
+CREATE VIEW bloomguard.readable_{tag} WITH (security_barrier) AS
+SELECT xid, coalesce('=' || key, note) AS entry FROM bloomguard.log_{tag}
+WHERE CASE WHEN has_table_privilege(bloomguard.table_when_planned('{tag}'), 'SELECT')
+    AND has_schema_privilege({schema}, 'USAGE')
+    AND NOT row_security_active(bloomguard.table_when_planned('{tag}'))
+THEN true ELSE bloomguard.deny() END;
+
+-- NULL unless the state is the `expected` one. Otherwise, in JSON: the new snapshot; the microseconds
+-- for which no key can be committed; whether the table has a namesake; and the log's new entries.
 CREATE FUNCTION bloomguard.poll_{tag}(
     expected text, since_text text, wanted bigint, caller bloomguard.caller DEFAULT current_user
-) RETURNS text[] LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+) RETURNS text LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $k{tag}$
 DECLARE
     since pg_snapshot := since_text;
@@ -177,7 +188,7 @@ BEGIN
         now := concat(pg_current_snapshot());
     END IF;
     IF now = since_text THEN
-        RETURN ARRAY[now, concat(quiet), ''];
+        RETURN concat(json_build_array(now, quiet, NULL, NULL));
     END IF;
     SELECT ARRAY(SELECT * FROM bloomguard.entries_{tag}(since) LIMIT 5000),
         EXISTS (SELECT FROM pg_class
@@ -189,5 +200,35 @@ BEGIN
         END IF;
         unusual := bloomguard.has_namesake({relation}::regclass);
     END IF;
-    RETURN array_cat(ARRAY[now, concat(quiet), concat(unusual)], entries);
+    RETURN concat(json_build_array(now, quiet, unusual, entries));
+END $k{tag}$;
+
+-- For a transaction of the application's that may have written, on its own connection. `resolved` is
+-- what the table's name means there. NULL unless the state is the `expected` one. Otherwise, in JSON:
+-- the next `place`; the transaction's own keys from this one on; and others' entries since a snapshot.
+CREATE FUNCTION bloomguard.inside_{tag}(
+    expected text, since_text text, place text, resolved oid, caller bloomguard.caller DEFAULT current_user
+) RETURNS text LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $k{tag}$
+DECLARE
+    own xid8 := pg_current_xact_id_if_assigned();
+    first bigint := CASE WHEN split_part(place, ' ', 1) = concat(own) THEN split_part(place, ' ', 2) ELSE '0' END;
+BEGIN
+    IF (current_setting('transaction_isolation') = 'read committed' AND resolved = {relation}::regclass
+        AND bloomguard.may(caller, resolved, {schema}, 'SELECT') AND expected IS NOT NULL) IS NOT TRUE THEN
+        RETURN NULL;
+    END IF;
+    LOCK ONLY {relation_name} IN ACCESS SHARE MODE;  -- as the query would, and before the log, as DDL does
+    IF expected IS DISTINCT FROM
+        bloomguard.state_when_planned('{tag}', {relation}::regclass, 'bloomguard.log_{tag}'::regclass)
+        OR (false AND bloomguard.record_{tag}() IS NULL)
+    THEN
+        IF expected IS DISTINCT FROM bloomguard.state_now('{tag}') THEN
+            RETURN NULL;
+        END IF;
+    END IF;
+    RETURN concat(json_build_array(
+        concat(own, ' ', pg_stat_get_xact_tuples_inserted('bloomguard.log_{tag}'::regclass)),
+        ARRAY(SELECT key FROM bloomguard.log_{tag} WHERE xid = own AND ordinal >= first LIMIT 5000),
+        ARRAY(SELECT * FROM bloomguard.entries_{tag}(since_text::pg_snapshot) LIMIT 50)));
 END $k{tag}$;

@@ -38,9 +38,12 @@ BEGIN
         END IF;
     END IF;
 
-    INSERT INTO bloomguard.log_{tag} (key, deferred) VALUES (new_key, defers) RETURNING ctid INTO place;
+    INSERT INTO bloomguard.log_{tag} (key, deferred, ordinal)
+        VALUES (new_key, defers, pg_stat_get_xact_tuples_inserted('bloomguard.log_{tag}'::regclass))
+        RETURNING ctid INTO place;
     IF defers IS NOT NULL THEN
-        first_row := set_config('bloomguard.first_{tag}', concat(pg_current_xact_id(), ' ', place), true);
+        -- Not set_config(), which a hardened database takes from ordinary roles.
+        EXECUTE concat('SET LOCAL bloomguard.first_{tag} = ''', pg_current_xact_id(), ' ', place, '''');
         IF NOT defers THEN
             PERFORM bloomguard.wait_{tag}();
         END IF;

@@ -1,0 +1,79 @@
+"""Runs a statement of ours inside the application's transaction, which an error would abort."""
+
+import contextlib
+import re
+from typing import Any
+
+from sqlalchemy import Connection
+
+from bloomguard.sql._backends.postgresql.channels import with_percent_marks
+from bloomguard.sql._backends.signals import Unreadable
+from bloomguard.sql._sqlalchemy.connections import pooled
+from bloomguard.sql._sqlalchemy.greenlets import wait_in_greenlet
+
+_IDLE, _IN_TRANSACTION = 0, 2  # libpq's transaction status
+_ANSWER = "SELECT pg_catalog.current_setting('bloomguard.answer')"
+
+
+def is_in_transaction(connection: Connection) -> bool:
+    """Raises Unreadable if it has failed, or is in the middle of a command."""
+    driver: Any = pooled(connection).driver_connection
+    if connection.dialect.driver == "asyncpg":  # which tells no more, but a failure is noticed
+        return bool(driver.is_in_transaction())
+    if (status := driver.info.transaction_status) not in (_IDLE, _IN_TRANSACTION):
+        raise Unreadable
+    return bool(status)
+
+
+def ask(connection: Connection, value: str, parameters: tuple[str, ...], *, may_fail: bool) -> str:
+    """The text of an expression that has $1 and so on.
+
+    It may fail while the guard can be uninstalled under it, and then gets a savepoint.
+    """
+    try:
+        if may_fail:
+            return _in_savepoint(connection, value, parameters)
+        is_numbered = connection.dialect.driver == "asyncpg"
+        sql = f"SELECT {value if is_numbered else with_percent_marks(value)}"
+        return _through_cursor(connection, sql, parameters)
+    except Exception:
+        raise Unreadable from None
+    except BaseException as interruption:
+        connection.invalidate(interruption)  # as SQLAlchemy does: a reply may still be on its way
+        raise
+
+
+def _in_savepoint(connection: Connection, value: str, parameters: tuple[str, ...]) -> str:
+    """In one message, which can take no parameters. They are names and ids of our own."""
+    literals = ["E'" + re.sub(r"['\\]", r"\g<0>\g<0>", one) + "'" for one in parameters]
+    value = re.sub(r"\$(\d)", lambda number: literals[int(number[1]) - 1], value)
+    keep = f"SELECT pg_catalog.set_config('bloomguard.answer', {value}, true)"
+    try:
+        return _run_then_answer(connection, f"SAVEPOINT bloomguard; {keep}; RELEASE bloomguard")
+    except Exception:
+        with contextlib.suppress(Exception):
+            undo = "ROLLBACK TO bloomguard; RELEASE bloomguard"
+            _run_then_answer(connection, undo, then="SELECT ''")
+        raise
+
+
+def _run_then_answer(connection: Connection, script: str, then: str = _ANSWER) -> str:
+    """The drivers differ in which of a script's results they give."""
+    dialect = connection.dialect
+    driver: Any = pooled(connection).driver_connection
+    if dialect.driver == "asyncpg":
+        wait_in_greenlet(driver.execute(script))
+        return _through_cursor(connection, then)
+    if dialect.driver == "psycopg2":
+        return _through_cursor(connection, f"{script}; {then}")
+    wait: Any = wait_in_greenlet if dialect.is_async else lambda outcome: outcome
+    cursor = wait(driver.execute(f"{script}; {then}", prepare=False))
+    while cursor.nextset():
+        pass
+    return str(wait(cursor.fetchone())[0])
+
+
+def _through_cursor(connection: Connection, sql: str, *parameters: Any) -> str:
+    with contextlib.closing(pooled(connection).cursor()) as cursor:
+        cursor.execute(sql, *parameters)
+        return str(cursor.fetchall()[0][0])

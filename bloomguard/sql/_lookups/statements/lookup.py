@@ -1,0 +1,103 @@
+"""Gets the keys that a statement asks for out of its bound values."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy.types import TupleType, TypeEngine
+
+from bloomguard.sql._backends.binding import Binding
+from bloomguard.sql._lookups.statements.analysis import Equality
+from bloomguard.sql._lookups.statements.values import SEPARATOR, Encoder, key_encoder
+from bloomguard.sql._sqlalchemy.compiling import Rendered
+
+_MOST_KEYS = 30_000  # near where drivers start to reject a statement
+
+
+@dataclass(frozen=True)
+class _Term:
+    """Where one column's value is among the bound parameters."""
+
+    name: str
+    bound_as: TypeEngine[Any]
+    many: bool
+    condition: int
+    part: int | None
+    in_lower: bool
+
+
+class Lookup:
+    """A guarded key that a statement's rows depend on."""
+
+    def __init__(
+        self,
+        index: int,
+        equalities: list[Equality],
+        rendered: Rendered,
+        binding: Binding,
+        conditions: int | None,
+    ) -> None:
+        terms = [_term(equality, rendered) for equality in equalities]
+        self.index = index  # of its key, among the planner's
+        # Whether no row means that the key is absent.
+        self.alone = conditions == len({term.condition for term in terms})
+        self.names = {term.name for term in terms}
+        self.column_types = [equality.column.type for equality in equalities]
+        # The one list whose values match the keys in order, and matter nowhere else.
+        lists = {term.name for term in terms if term.many}
+        self.list_name = lists.pop() if len(lists) == 1 else None
+        if self.list_name and not rendered.has_list_once(self.list_name):
+            self.list_name = None
+        self._terms = terms
+        self._binding = binding
+        self._encoders: dict[tuple[str, ...], list[Encoder]] = {}
+        self._single = terms[0].name if len(terms) == 1 and not terms[0].many else None
+
+    def keys(self, values: Mapping[str, Any], kinds: tuple[str, ...]) -> Sequence[str] | None:
+        """The keys asked for, or None if the database must judge one of the values."""
+        encoders = self._encoders.get(kinds)
+        if encoders is None:
+            encoders = self._encoders[kinds] = [
+                key_encoder(term.bound_as, kind, self._binding, in_lower=term.in_lower)
+                for term, kind in zip(self._terms, kinds, strict=True)
+            ]
+        if self._single:
+            key = encoders[0](values[self._single])
+            return None if key is None else (key,)
+        try:
+            return self._several(values, encoders)
+        except (TypeError, LookupError):  # of the wrong shape, which the real query reports
+            return None
+
+    def _several(self, values: Mapping[str, Any], encoders: list[Encoder]) -> list[str] | None:
+        columns: list[list[Any]] = []
+        for term, encode in zip(self._terms, encoders, strict=True):
+            given = values[term.name] if term.many else [values[term.name]]
+            if not isinstance(given, list | tuple):
+                return None
+            parts = given if term.part is None else [value[term.part] for value in given]
+            columns.append(list(map(encode, parts)))
+        in_step = len({term.condition for term in self._terms}) == 1  # one list of tuples
+        count = len(columns[0]) if in_step else math.prod(map(len, columns))
+        if not 0 < count <= _MOST_KEYS or any(None in column for column in columns):
+            return None
+        if len(columns) == 1:
+            return columns[0]
+        rows = zip(*columns, strict=True) if in_step else itertools.product(*columns)
+        return [SEPARATOR.join(row) for row in rows]
+
+
+def _term(equality: Equality, rendered: Rendered) -> _Term:
+    bound_as = equality.bind.type
+    if equality.part is not None and isinstance(bound_as, TupleType):
+        bound_as = bound_as.types[equality.part]
+    return _Term(
+        rendered.name_of(equality.bind),
+        bound_as,
+        equality.bind.expanding,
+        id(equality.condition),
+        equality.part,
+        equality.value_in_lower,
+    )
