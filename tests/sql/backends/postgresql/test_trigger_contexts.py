@@ -1,0 +1,184 @@
+"""Wherever a plain write works, it works under our triggers, and its key is logged."""
+
+import concurrent.futures
+import uuid
+
+import psycopg
+import pytest
+
+from tests.support.models import ALL_KEYS, User
+from tests.support.waiting import eventually
+
+WRITE = "INSERT INTO users (id, email) VALUES ({n}, 'u{n}@example.com')"
+WRITER = (
+    "CREATE FUNCTION write_{n}() RETURNS int LANGUAGE sql SET search_path = public "
+    "AS $$ {write} RETURNING id $$"
+)
+CONTEXTS = {
+    "read-only afterwards": ["BEGIN", "{write}", "SET TRANSACTION READ ONLY", "COMMIT"],
+    "serializable": ["BEGIN ISOLATION LEVEL SERIALIZABLE", "{write}", "COMMIT"],
+    "repeatable read": ["BEGIN ISOLATION LEVEL REPEATABLE READ", "{write}", "COMMIT"],
+    "prepared": ["BEGIN", "{write}", "PREPARE TRANSACTION '{id}'", "COMMIT PREPARED '{id}'"],
+    "immediate": ["BEGIN", "SET CONSTRAINTS ALL IMMEDIATE", "{write}", "COMMIT"],
+    "savepoint": ["BEGIN", "SAVEPOINT a", "{write}", "ROLLBACK TO a", "{write}", "COMMIT"],
+    "settings reset": ["BEGIN", "{write}", "RESET ALL", "UPDATE users SET age = 1", "COMMIT"],
+    "procedure": ["DO $$ BEGIN {write}; ROLLBACK; {write}; COMMIT; END $$"],
+    "DDL afterwards": ["BEGIN", "{write}", "CREATE INDEX ON users (age)", "COMMIT"],
+    "new view": [WRITER, "CREATE MATERIALIZED VIEW view_{n} AS SELECT write_{n}()"],
+    "refresh": [
+        WRITER,
+        "CREATE MATERIALIZED VIEW view_{n} AS SELECT write_{n}() WITH NO DATA",
+        "REFRESH MATERIALIZED VIEW view_{n}",
+    ],
+    "held cursor": [WRITER, "BEGIN", "DECLARE c CURSOR WITH HOLD FOR SELECT write_{n}()", "COMMIT"],
+    "deferred trigger": [
+        "CREATE TABLE source_{n} ()",
+        "CREATE FUNCTION late_{n}() RETURNS trigger LANGUAGE plpgsql "
+        "AS $$ BEGIN {write}; RETURN NULL; END $$",
+        "CREATE CONSTRAINT TRIGGER late AFTER INSERT ON source_{n} INITIALLY DEFERRED "
+        "FOR EACH ROW EXECUTE FUNCTION late_{n}()",
+        "INSERT INTO source_{n} DEFAULT VALUES",
+    ],
+    "temporary namesakes": [
+        "CREATE TEMP TABLE text (); CREATE TEMP TABLE pg_proc (); CREATE TEMP TABLE tid ()",
+        "{write}",
+    ],
+    "odd settings": [
+        "SET plpgsql.extra_errors = 'all'; SET plpgsql.variable_conflict = use_column",
+        "SET standard_conforming_strings = off; SET array_nulls = off; SET row_security = off",
+        "SET quote_all_identifiers = on; SET transform_null_equals = on; SET lock_timeout = 1",
+        "SET session_replication_role = replica; SET client_encoding = LATIN1",
+        "SELECT set_config(name, 'on', false) FROM pg_settings "
+        "WHERE name IN ('force_parallel_mode', 'debug_parallel_query')",
+        "{write}",
+    ],
+}
+ODD_CASTS = [
+    *(
+        f"CREATE CAST ({source} AS text) WITH INOUT AS IMPLICIT"
+        for source in ("int2", "int8", "oid", "bytea", "xid8", "tid", "numeric", "regclass")
+    ),
+    *(
+        f"CREATE CAST ({source} AS {target}) WITH INOUT AS IMPLICIT"
+        for source, target in [("text", "int4"), ("text", "int8"), ("varchar", "uuid")]
+    ),
+    "CREATE FUNCTION shout(uuid) RETURNS text RETURN upper(concat($1))",
+    "CREATE CAST (uuid AS text) WITH FUNCTION shout AS IMPLICIT",
+    "CREATE FUNCTION padded(int) RETURNS text RETURN to_char($1, '0000')",
+    "CREATE CAST (int AS text) WITH FUNCTION padded AS IMPLICIT",
+    "CREATE FUNCTION always(text, text) RETURNS boolean RETURN true",
+    "CREATE OPERATOR = (LEFTARG = text, RIGHTARG = text, FUNCTION = always)",
+    "CREATE FUNCTION concat_ws(text, int) RETURNS text RETURN 'other'",
+    "CREATE FUNCTION concat_ws(text, varchar) RETURNS text RETURN 'other'",
+]
+
+
+def statements(context, n):
+    names = {"n": n, "write": WRITE.format(n=n), "id": uuid.uuid4()}
+    return [statement.format(**names) for statement in CONTEXTS[context]]
+
+
+def test_in_each_context_a_write_waits_out_the_window_and_is_found(pg):
+    guard = pg.guard(User.id, quiet_window=0.05)
+    has_ended = f"SELECT last_value <= bloomguard.microseconds() FROM {pg.ours('quiet')}"
+    opens = f"SELECT setval('{pg.ours('debt')}', 0), {pg.ours('open')}(50000)"
+    with pg.connect() as reader:
+        for n, context in enumerate(CONTEXTS, 50):
+            with pg.connect() as writer:
+                assert reader.execute(opens).fetchone()[1]
+                for statement in statements(context, n):
+                    writer.execute(statement)
+                assert reader.execute(has_ended).fetchone() == (True,), context
+    written = range(50, 50 + len(CONTEXTS))
+    assert pg.log_size() == len(written)
+    assert guard.missing(User.id, [*written, 404]) == [404]
+    assert pg.skips()
+
+
+def test_serializable_writers_of_different_rows_do_not_fail_each_other(pg):
+    pg.guard()
+    pg.outside("ANALYZE")  # a tiny log invites a plan that reads all of it
+    with pg.connect() as first, pg.connect() as second:
+        for writer in (first, second):
+            writer.execute("BEGIN ISOLATION LEVEL SERIALIZABLE")
+        for n in range(50, 80):
+            (first, second)[n % 2].execute(WRITE.format(n=n))
+        for writer in (first, second):
+            writer.execute("COMMIT")
+    assert pg.finds(78)
+    assert pg.finds(79)
+    assert pg.skips()
+
+
+def test_a_prepared_transaction_is_found_once_it_commits(pg):
+    pg.guard()
+    name = uuid.uuid4()
+    pg.outside("BEGIN", WRITE.format(n=50), f"PREPARE TRANSACTION '{name}'")
+    try:
+        pg.miss(300)
+        assert not pg.finds(50)
+    finally:
+        pg.outside(f"COMMIT PREPARED '{name}'")
+    assert pg.finds(50)
+    assert pg.skips()
+
+
+@pytest.mark.parametrize("ours", ["gate", "log"])
+def test_a_writers_lock_timeout_does_not_apply_to_our_locks(pg, ours):
+    """A worker locks the gate for a moment, and autovacuum the log, to shorten its file."""
+    pg.guard(User.id)
+    waited = "SELECT FROM pg_locks WHERE NOT granted AND waitstart < now() - interval '50 ms'"
+    with concurrent.futures.ThreadPoolExecutor() as threads, pg.connect() as holder:
+        holder.execute(f"BEGIN; LOCK {pg.ours(ours)}")
+        write = threads.submit(pg.outside, "SET lock_timeout = 1", WRITE.format(n=50))
+        eventually(lambda: write.done() or pg.outside(waited))
+    write.result()
+    assert pg.finds(50)
+
+
+def test_a_statement_timeout_shorter_than_the_window_fails_only_an_immediate_wait(pg):
+    pg.guard(User.id, quiet_window=0.6)
+    pg.outside(f"SELECT setval('{pg.ours('quiet')}', bloomguard.microseconds() + 600000000)")
+    hurry, write = "SET statement_timeout = '400ms'", WRITE.format(n=50)
+    with pytest.raises(psycopg.errors.QueryCanceled):
+        pg.outside("BEGIN", "SET CONSTRAINTS ALL IMMEDIATE", hurry, write)
+    pg.outside("BEGIN", write, hurry, "COMMIT")
+    assert pg.finds(50)
+
+
+@pytest.mark.parametrize("function", ["pg_sleep", "set_config"])
+def test_a_function_that_hardening_takes_from_the_owner_fails_no_write(pg, new_owner, function):
+    owner = new_owner("users")
+    owner.guard(User.id, quiet_window=0.2).close()
+    pg.outside(f"REVOKE EXECUTE ON FUNCTION {function} FROM PUBLIC")
+    worker, _ = pg.worker(User.id, quiet_window=0.2)
+    eventually(worker.skips)
+    with owner.connect() as writer:
+        worker.miss(300)
+        writer.execute(WRITE.format(n=50))
+    assert worker.finds(50)
+
+
+@pytest.mark.parametrize("first", ["casts", "guard"])
+def test_odd_casts_and_operators_fail_no_write_and_change_no_key(pg, first):
+    if first == "guard":
+        pg.guard(*ALL_KEYS).close()
+    pg.outside(*ODD_CASTS)
+    guard = pg.guard(*ALL_KEYS)
+    token = uuid.UUID(int=2**128 - 1)
+    pg.outside(
+        "SET search_path = public, pg_catalog",
+        WRITE.format(n=50),
+        "UPDATE users SET id = 51, email = 'u51@example.com' WHERE id = 50",
+        f"""INSERT INTO "Odd ""name"": 100%" VALUES ('{token}', 'x', 'x', 1)""",
+        "INSERT INTO users (id) SELECT generate_series(1000, 5000)",  # so that it tries to trim
+    )
+    assert pg.finds(51)
+    assert guard.missing(ALL_KEYS[4], [token]) == []
+    assert guard.missing(User.id, [1, 51, 52]) == [52]
+    assert guard.verify()
+    guard.compact()
+    pg.miss(300)
+    assert pg.finds(51)
+    assert pg.skips()
+    guard.uninstall()
