@@ -61,9 +61,11 @@ class Rendered:
         values: dict[str, Any] = self._compiled.construct_params(given, key[1], False)
         return values
 
-    def result_maker(self, rows: Rows, rowcount: int) -> Callable[[], Result[Any]]:
+    def result_maker(
+        self, rows: Rows, rowcount: int, *, in_session: bool
+    ) -> Callable[[], Result[Any]]:
         """Makes results of these rows, with the keys that the database's would have."""
-        entities = getattr(self._compiled.compile_state, "_entities", None)
+        entities = in_session and getattr(self._compiled.compile_state, "_entities", None)
         if entities:
             columns = [(entity._label_name, entity._extra_entities) for entity in entities]
         else:

@@ -35,6 +35,7 @@ class Plan:
     rendered: Rendered
     rows_if_absent: tuple[tuple[Any, ...], ...]
     make_result: Callable[[], Result[Any]]
+    make_core_result: Callable[[], Result[Any]]  # with an entity's columns, as a connection gives
     checks: dict[str, Callable[[Any], bool]]
 
     @property
@@ -139,8 +140,8 @@ class Planner:
             for bind, name in rendered.binds.items()
         }
         rows = analysis.rows_if_absent
-        make_result = rendered.result_maker(rows, self._binding.rowcount(len(rows)))
-        return Plan(ways, rendered, rows, make_result, checks)
+        maker = functools.partial(rendered.result_maker, rows, self._binding.rowcount(len(rows)))
+        return Plan(ways, rendered, rows, maker(in_session=True), maker(in_session=False), checks)
 
     def _checker(self, bound_as: TypeEngine[Any], *, many: bool) -> Callable[[Any], bool]:
         check = value_checker(bound_as, self._binding)
