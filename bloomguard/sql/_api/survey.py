@@ -38,7 +38,7 @@ class Survey:
         if not isinstance(watched, Engine):
             raise TypeError(f"expected an Engine or AsyncEngine, not {type(engine).__name__}")
         self._engine = watched
-        self._attached: weakref.WeakSet[type[Session]] = weakref.WeakSet()
+        self._attached: set[type[Session]] = set()
         self._backend: type[Backend] | None = None
         self._refusal: str | None = None
         try:
@@ -58,9 +58,17 @@ class Survey:
         self._ended: float | None = None
 
     def attach(self, sessions: Any) -> None:
-        """Name the sessions that a guard would be attached to. Only theirs can be skipped."""
+        """Name the sessions, or the engine, that a guard would be attached to.
+
+        Other lookups are counted too, but not as skippable.
+        """
         if self._ended is not None:
             raise BloomguardError("the survey is closed: make a new one")
+        if isinstance(engine := getattr(sessions, "sync_engine", sessions), Engine):
+            if engine.pool is not self._engine.pool:
+                raise ValueError("this is not the survey's engine")
+            self._recorder.has_engine_attached = True
+            return
         is_async = self._engine.dialect.is_async
         cls = async_session_class(sessions) if is_async else session_class(sessions)
         self._attached.add(cls)
@@ -71,7 +79,9 @@ class Survey:
     def report(self) -> SurveyReport:
         """What has been seen so far. It counts each table's rows, for the filter's size."""
         seconds = (self._ended or time.monotonic()) - self._began
-        return summarise(self._recorder, seconds, self._engine, self._backend, self._refusal)
+        recorder = self._recorder
+        attached = ["Session"] * bool(self._attached) + ["engine"] * recorder.has_engine_attached
+        return summarise(recorder, seconds, self._engine, self._backend, self._refusal, attached)
 
     def close(self) -> None:
         """Stop watching. `report` still works."""
@@ -94,5 +104,5 @@ class Survey:
 
     def _first_read_has_effects(self) -> bool:
         # Only its listeners are looked at, so a session need not be given its arguments.
-        sessions = (object.__new__(cls) for cls in list(self._attached))
+        sessions = [None, *(object.__new__(cls) for cls in list(self._attached))]
         return any(first_read_has_effects(None, one, self._engine) for one in sessions)

@@ -10,8 +10,6 @@ from sqlalchemy.engine import Dialect
 from sqlalchemy.engine.cursor import _DEFAULT_FETCH, CursorFetchStrategy
 from sqlalchemy.orm.mapper import _all_registries
 
-_EXECUTES = ("do_execute", "do_executemany", "do_execute_no_params")
-
 
 class Timed(Protocol):
     lookups: int
@@ -77,8 +75,13 @@ def observe(dialect: Any, observer: Observer) -> Callable[[], None]:
         with contextlib.suppress(Exception):
             observer.after_commit(pooled.info)
 
-    ours = {name: _observed(getattr(dialect, name), observer) for name in _EXECUTES}
-    ours |= {"do_commit": do_commit, "_bloomguard_observer": observer}
+    ours = {
+        "do_execute": _timed(dialect.do_execute, observer),
+        "do_executemany": _announced(dialect.do_executemany, observer),
+        "do_execute_no_params": _announced(dialect.do_execute_no_params, observer),
+        "do_commit": do_commit,
+        "_bloomguard_observer": observer,
+    }
     replaced = {name: vars(dialect)[name] for name in ours if name in vars(dialect)}
     for name, value in ours.items():
         setattr(dialect, name, value)
@@ -93,30 +96,39 @@ def observe(dialect: Any, observer: Observer) -> Callable[[], None]:
     return end
 
 
-def _observed(execute: Callable[..., None], observer: Observer) -> Any:
+def _timed(execute: Callable[..., None], observer: Observer) -> Callable[..., None]:
     clock = time.perf_counter
 
-    def observed(*arguments: Any, **keywords: Any) -> None:
-        context = keywords.get("context") if keywords else arguments[-1]
+    def timed(cursor: Any, statement: Any, parameters: Any, context: Any = None) -> None:
         try:
-            shape = context.compiled._bloomguard_shape  # type: ignore[union-attr]
+            shape = context.compiled._bloomguard_shape
         except AttributeError:
             shape = None
         if shape is None or not shape.is_routine or shape.observer is not observer:
-            shape = _ask(observer, context, arguments[1], shape)
+            shape = _ask(observer, context, statement, shape)
             if shape is None:
-                execute(*arguments, **keywords)
+                execute(cursor, statement, parameters, context)
                 return
         started = clock()
-        execute(*arguments, **keywords)
+        execute(cursor, statement, parameters, context)
         seconds = clock() - started
-        for timed in shape.timed:
-            timed.lookups += 1
-            timed.seconds += seconds
-        if not context._is_server_side and context.cursor_fetch_strategy is _DEFAULT_FETCH:  # type: ignore[union-attr]
-            context.cursor_fetch_strategy = shape  # type: ignore[union-attr]
+        for counts in shape.timed:
+            counts.lookups += 1
+            counts.seconds += seconds
+        if not context._is_server_side and context.cursor_fetch_strategy is _DEFAULT_FETCH:
+            context.cursor_fetch_strategy = shape
 
-    return observed
+    return timed
+
+
+def _announced(execute: Callable[..., None], observer: Observer) -> Callable[..., None]:
+    """For the statements that cannot be lookups, but may write."""
+
+    def announced(cursor: Any, statement: Any, *rest: Any, **keywords: Any) -> None:
+        _ask(observer, keywords.get("context", rest[-1] if rest else None), statement, None)
+        execute(cursor, statement, *rest, **keywords)
+
+    return announced
 
 
 def _ask(observer: Observer, context: Any, sql: Any, known: Shape | None) -> Shape | None:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from bloomguard.sql._survey.tally import OTHER_CONDITIONS, UNKNOWN_CONNECTION, Tally
 
 # In unguarded lookups. benchmarks/survey.py holds the advice against measured workloads.
-_SAVED_BY_A_SKIP = 0.4  # the least: one that needs a poll
-_LOST_ON_A_LOOKUP = 0.04  # that reaches the database all the same
+_SAVED_BY_A_SKIP = 0.4  # that needs a poll
+_SAVED_IN_A_WINDOW = 0.65
+_LOST_ON_A_LOOKUP = 0.12  # that reaches the database all the same
 _LOST_ON_A_COMMIT = 0.15  # to the trigger
 _GAIN_WORTH_HAVING = 0.05
 
@@ -28,45 +29,50 @@ class Advice:
 
 def advise(tally: Tally, commits: int, seconds: float, *, has_quiet_windows: bool) -> Advice:
     """`seconds` is how long the survey ran."""
-    unsure = tally.doubts.get(OTHER_CONDITIONS, 0)
+    is_often_written = commits > _COMMITS_A_SECOND_FOR_A_LONG_WINDOW * seconds
+
+    def suits_a_long_window(skips: int) -> bool:
+        is_busy = skips >= _MISSES_A_SECOND_FOR_A_LONG_WINDOW * seconds
+        return has_quiet_windows and is_busy and not is_often_written
+
+    def objection_to(skips: int) -> str | None:
+        saved = _SAVED_IN_A_WINDOW if suits_a_long_window(skips) else _SAVED_BY_A_SKIP
+        return _objection(tally, skips, saved, commits, seconds)
+
     skips = tally.skippable
-    if objection := _objection(tally, skips, commits, seconds):
-        skips += unsure
-        if not unsure or _objection(tally, skips, commits, seconds):
+    why = f"a guard would skip {skips / tally.lookups:.0%} of its lookups"
+    if objection := objection_to(skips):
+        skips += tally.doubts.get(OTHER_CONDITIONS, 0)
+        if objection_to(skips):
             return Advice(False, objection)
         why = (
             f"a guard would skip up to {skips / tally.lookups:.0%} of its lookups, "
             "if they miss because the key is absent and not because of their other conditions"
         )
-    else:
-        why = f"a guard would skip {skips / tally.lookups:.0%} of its lookups"
-    if not has_quiet_windows:
-        return Advice(True, why)
-    if commits > _COMMITS_A_SECOND_FOR_A_LONG_WINDOW * seconds:
-        return Advice(
-            True,
-            f"{why}. The table is often written, so a skip mostly needs a short question to the "
-            "server; max_staleness=1 would spare that, but gives up exact answers",
+    if suits_a_long_window(skips):
+        why += (
+            f". The table is rarely written here, so quiet_window={_LONG_WINDOW} spares nearly "
+            f"every round trip, and a commit that adds a key waits up to {_LONG_WINDOW} s. "
+            "Leave that out if other processes write the table often"
         )
-    if skips < _MISSES_A_SECOND_FOR_A_LONG_WINDOW * seconds:
-        return Advice(True, why)
-    return Advice(
-        True,
-        f"{why}. The table is rarely written here, so quiet_window={_LONG_WINDOW} spares nearly "
-        f"every round trip, and a commit that adds a key waits up to {_LONG_WINDOW} s. "
-        "Leave that out if other processes write the table often",
-        _LONG_WINDOW,
-    )
+        return Advice(True, why, _LONG_WINDOW)
+    if has_quiet_windows and is_often_written:
+        why += (
+            ". The table is often written, so a skip mostly needs a short question to the "
+            "server; max_staleness=1 would spare that, but gives up exact answers"
+        )
+    return Advice(True, why)
 
 
-def _objection(tally: Tally, skips: int, commits: int, seconds: float) -> str | None:
+def _objection(tally: Tally, skips: int, saved: float, commits: int, seconds: float) -> str | None:
+    """`saved` is what each of the `skips` saves."""
     lookups = tally.lookups
 
     def gains(useful: int, commits: int) -> bool:
         lost = (lookups - useful) * _LOST_ON_A_LOOKUP + commits * _LOST_ON_A_COMMIT
-        return useful * _SAVED_BY_A_SKIP - lost >= lookups * _GAIN_WORTH_HAVING
+        return useful * saved - lost >= lookups * _GAIN_WORTH_HAVING
 
-    useful = skips - tally.then_inserted
+    useful = skips - tally.beside_writes
     if lookups < _MISSES_TO_JUDGE:
         return "too few lookups to judge"
     if not gains(lookups - tally.found, 0):
@@ -75,12 +81,12 @@ def _objection(tally: Tally, skips: int, commits: int, seconds: float) -> str | 
         why = f"a guard could skip only {skips / lookups:.0%} of its lookups"
         if gains(skips + tally.doubts.get(UNKNOWN_CONNECTION, 0), 0):
             why += (
-                ". Many ran outside the sessions given to survey.attach(), "
-                "or in one that is bound to a connection"
+                ". Many ran outside the attached sessions, or in one that is bound to a "
+                "connection: survey.attach(engine) takes those in"
             )
         return why
     if not gains(useful, 0):
-        return "its misses are followed by an insert, which needs the database anyway"
+        return "its misses come beside writes, as before an insert, which need the database anyway"
     if not gains(useful, commits):
         return "the triggers would cost its writers more than the skips save"
     if useful < _MISSES_TO_JUDGE:

@@ -65,7 +65,7 @@ class CommitCounts:
                 self._count(table, changed)
 
     def of(self, spec: KeySpec) -> int:
-        columns = {column.lower() for column in spec.columns}
+        columns = {column.lower() for column in spec.column_names}
         return sum(
             count
             for (table, changed), count in list(self._counts.items())

@@ -7,32 +7,40 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import Connection
+from sqlalchemy import Column, Connection
 from sqlalchemy.orm import Session, SessionTransaction
 
 from bloomguard.sql._backends.binding import Binding
 from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.kinds import is_plain
 from bloomguard.sql._engine.sql_text import Effect, effect_of
 from bloomguard.sql._engine.watch import OwnEngine
 from bloomguard.sql._proof.session import option_doubt
 from bloomguard.sql._sqlalchemy.observing import Shape, has_lists, is_built_select, shape_sent
 from bloomguard.sql._sqlalchemy.sessions import was_opened_by
 from bloomguard.sql._survey.commits import CommitCounts, table_name
-from bloomguard.sql._survey.statements import Columns, keys_used
+from bloomguard.sql._survey.statements import Parts, keys_used
 from bloomguard.sql._survey.tally import OTHER_CONDITIONS, UNKNOWN_CONNECTION, Tally
 
 MOST_KEYS = 500
 MOST_SHAPES = 2_000
 # Checking a miss's options and values costs as much as all the rest, and they rarely vary.
 _ALWAYS_CHECKED, _THEN_ONE_IN = 200, 13
+_READING = (Effect.READS, Effect.READS_NO_TABLE)
 
 
 class _Transaction:
-    """Of an attached session, on one connection."""
+    """Of an attached session, or of any connection once the engine is attached."""
 
     doubt: str | None = None
+    has_written = False  # since its last miss
     reads = 0  # counted only while a first read has effects
     missed: tuple[Tally, ...] = ()
+
+    def note_write(self, effect: Effect) -> None:
+        self.has_written, self.reads = True, 2
+        if effect is Effect.SETS_UP:
+            self.doubt = "own_writes"
 
 
 _UNKNOWN = _Transaction()
@@ -46,16 +54,18 @@ def note_session(session: Session, transaction: SessionTransaction, connection: 
 
 
 class _Select(Shape):
-    __slots__ = ("checks_values", "may_write", "sound_in_a_row", "uses")
+    __slots__ = ("checks_values", "effect", "sound_in_a_row", "uses")
 
     observer: "Recorder"
     uses: list[tuple[Tally, Any]]  # each with its KeyUse
     sound_in_a_row: int
     checks_values: bool
-    may_write: bool
+    effect: Effect
 
     def after_first_fetch(self, context: Any, row: Any) -> None:
-        transaction = getattr(context.root_connection, "_bloomguard_surveyed", _UNKNOWN)
+        connection = context.root_connection
+        transaction = getattr(connection, "_bloomguard_surveyed", None)
+        transaction = transaction or self.observer.adopt(connection) or _UNKNOWN
         for tally, use in self.uses:
             if row is not None and (not use.is_summary or row[0]):
                 tally.found += 1
@@ -69,7 +79,10 @@ class _Select(Shape):
                 tally.doubts[doubt or OTHER_CONDITIONS] += 1
             else:
                 tally.skippable += 1
-                if tally not in transaction.missed:
+                if transaction.has_written:
+                    tally.beside_writes += 1
+                    transaction.has_written = False
+                elif tally not in transaction.missed:
                     transaction.missed += (tally,)
 
     def _check(self, context: Any, tally: Tally, use: Any) -> str | None:
@@ -100,7 +113,8 @@ class Recorder:
         self.commits = CommitCounts()
         self.other_selects = Tally(KeySpec(None, "", ()), (), ())
         self.isolation_doubt = isolation_doubt
-        self._binding = binding
+        self.has_engine_attached = False
+        self.binding = binding
         self._first_read_has_effects = first_read_has_effects
         self._counts_reads = False
         self._shapes: dict[Any, _Select] = {}  # for statements that SQLAlchemy does not cache
@@ -110,43 +124,51 @@ class Recorder:
         connection = context.root_connection
         if type(connection.engine) is OwnEngine:
             return None
-        transaction = getattr(connection, "_bloomguard_surveyed", None) or _Transaction()
+        transaction = getattr(connection, "_bloomguard_surveyed", None)
+        transaction = transaction or self.adopt(connection) or _Transaction()
         if not (known or is_built_select(context)):
             self._note_other(connection, transaction, sql)
             return None
         shape = known or self._shapes.get(shape_sent(context)) or self._learn(context)
         transaction.reads += self._counts_reads
-        if shape.may_write:
-            transaction.doubt = "own_writes"
+        if shape.effect not in _READING:
+            transaction.note_write(shape.effect)
         return shape
+
+    def adopt(self, connection: Any) -> _Transaction | None:
+        """For a connection that no attached session has opened."""
+        if not self.has_engine_attached:
+            return None
+        connection._bloomguard_surveyed = transaction = _Transaction()
+        return transaction
 
     def after_commit(self, pool_info: dict[Any, Any]) -> None:
         self.commits.note_commit(pool_info)
 
     def _note_other(self, connection: Connection, transaction: _Transaction, sql: Any) -> None:
         effect = effect_of(sql)
-        if effect in (Effect.READS, Effect.READS_NO_TABLE):
+        if effect in _READING:
             self.other_selects.lookups += 1
             transaction.reads += self._counts_reads and effect is Effect.READS
         elif effect is not Effect.BEGINS:
-            transaction.doubt = "own_writes"
+            transaction.note_write(effect)
             table = self.commits.note_statement(connection, sql)
             for tally in transaction.missed:
-                tally.then_inserted += table_name(tally.spec) == table
+                tally.beside_writes += table_name(tally.spec) == table
             transaction.missed = tuple(t for t in transaction.missed if table_name(t.spec) != table)
 
     def _learn(self, context: Any) -> _Select:
         try:
-            uses = keys_used(context.invoked_statement, self._binding)
+            uses = keys_used(context.invoked_statement, self.binding)
         except Exception:  # once for the shape, and not on each of its statements
             uses = []
         self._counts_reads = self._first_read_has_effects()
         shape = _Select()
         shape.observer, shape.sound_in_a_row = self, 0
-        shape.may_write = effect_of(context.statement) in (Effect.MAY_WRITE, Effect.SETS_UP)
-        shape.is_routine = not (shape.may_write or self._counts_reads)
+        shape.effect = effect_of(context.statement)
+        shape.is_routine = shape.effect in _READING and not self._counts_reads
         with self._learning:
-            shape.uses = [(tally, use) for use in uses if (tally := self._tally(use.columns))]
+            shape.uses = [(tally, use) for use in uses if (tally := self._tally(use.parts))]
             tallies = [tally for tally, _ in shape.uses]
             shape.timed = tallies or [self.other_selects]
             shape.checks_values = not has_lists(context) and all(all(t.kinds) for t in tallies)
@@ -155,9 +177,12 @@ class Recorder:
             self._shapes[shape_sent(context)] = shape
         return shape
 
-    def _tally(self, columns: Columns) -> Tally | None:
-        spec = KeySpec.of(columns)
+    def _tally(self, parts: Parts) -> Tally | None:
+        spec = KeySpec.of(parts)
         if spec not in self.tallies and len(self.tallies) < MOST_KEYS:
-            kinds = tuple(self._binding.kind_sent(column.type) for column in columns)
-            self.tallies[spec] = Tally(spec, columns, kinds)
+            self.tallies[spec] = Tally(spec, parts, tuple(map(self._kind, parts)))
         return self.tallies.get(spec)
+
+    def _kind(self, part: Any) -> str:
+        kind = self.binding.kind_sent(part.type) if isinstance(part, Column) else ""
+        return kind if is_plain(kind) else ""

@@ -9,38 +9,40 @@ from sqlalchemy import (
     BindParameter,
     Column,
     ColumnClause,
+    ColumnElement,
     PrimaryKeyConstraint,
     Table,
     UniqueConstraint,
+    func,
 )
 from sqlalchemy.sql import operators, visitors
 
 from bloomguard.sql._backends.binding import Binding
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.key_spec import KeySpec, column_in, lower_argument
 from bloomguard.sql._lookups.statements.lookup import Lookup
 from bloomguard.sql._lookups.statements.plans import NoPlan, Planner
 
-Columns: TypeAlias = tuple[Column[Any], ...]
+Parts: TypeAlias = tuple[ColumnElement[Any], ...]  # of a key: columns, or lower() of them
 
 
 @dataclass(frozen=True)
 class KeyUse:
     """One key in one shape of statement. It holds no statement, since those hold values."""
 
-    columns: Columns
+    parts: Parts
     doubt: str | None  # why no statement of this shape is skipped
     lookup: Lookup | None = None
     is_summary: bool = False  # a miss is then a row that holds 0 or False
 
 
 def keys_used(statement: Any, binding: Binding) -> list[KeyUse]:
-    """For each table that the statement compares with bound values, the key worth guarding."""
-    compared = _compared_columns(statement)
-    singles = [(column,) for columns in compared.values() for column in columns]
-    unique = [key for table, columns in compared.items() for key in _unique_keys(table, columns)]
+    """For each table that the statement compares with bound values, the keys worth guarding."""
+    compared = _compared_parts(statement)
+    singles = [(part,) for parts in compared.values() for part in parts]
+    unique = [key for table, parts in compared.items() for key in _unique_keys(table, parts)]
     whole = [
-        tuple(column for column in columns if binding.kind_sent(column.type))
-        for columns in compared.values()
+        tuple(part for part in parts if binding.can_guard(column_in(part).type))
+        for parts in compared.values()
     ]
     # Best first: a unique key, and then the one that leaves the fewest other conditions.
     candidates = list(dict.fromkeys(filter(None, [*unique, *whole, *singles])))
@@ -49,26 +51,30 @@ def keys_used(statement: Any, binding: Binding) -> list[KeyUse]:
     plan = Planner(map(KeySpec.of, candidates), binding).plan(statement)
     if isinstance(plan, NoPlan):
         return [KeyUse(key, plan.reason) for key in dict.fromkeys(unique or singles)]
-    uses: dict[Table, KeyUse] = {}
-    for lookup in sorted(plan.lookups, key=lambda lookup: lookup.index):
-        key = candidates[lookup.index]
-        uses.setdefault(key[0].table, KeyUse(key, None, lookup, bool(plan.rows_if_absent)))
-    return list(uses.values())
+    ways = sorted(plan.ways, key=lambda way: way[0].index)
+    best = {column_in(candidates[way[0].index][0]).table: way for way in reversed(ways)}
+    lookups = {lookup.index: lookup for way in best.values() for lookup in way}
+    is_summary = bool(plan.rows_if_absent)
+    return [KeyUse(candidates[index], None, one, is_summary) for index, one in lookups.items()]
 
 
-def _compared_columns(statement: Any) -> dict[Table, list[Column[Any]]]:
+def _compared_parts(statement: Any) -> dict[Table, Parts]:
     """By table, in the table's order. Too many do no harm: the Planner has the last word."""
-    names: dict[Table, set[str]] = {}
+    found: dict[Table, dict[str, bool]] = {}  # by column name: whether it is in lower()
     for node in visitors.iterate(statement):
         if isinstance(node, BinaryExpression) and node.operator in (operators.eq, operators.in_op):
             for side, other in [(node.left, node.right), (node.right, node.left)]:
-                for column in _table_columns(side) if _has_bound_value(other) else ():
+                for column in _table_columns(side) if _is_bound_value(other) else ():
                     table = column.table.metadata.tables.get(column.table.key, column.table)
-                    names.setdefault(table, set()).add(column.name)
-    return {table: [c for c in table.columns if c.name in names[table]] for table in names}
+                    is_lowered = isinstance(lower_argument(side), ColumnClause)
+                    found.setdefault(table, {})[column.name] = is_lowered
+    return {
+        table: tuple(func.lower(c) if names[c.name] else c for c in table.c if c.name in names)
+        for table, names in found.items()
+    }
 
 
-def _has_bound_value(side: Any) -> bool:
+def _is_bound_value(side: Any) -> bool:
     nodes = list(visitors.iterate(side))
     is_constant = not any(isinstance(node, ColumnClause) for node in nodes)
     return is_constant and any(isinstance(node, BindParameter) for node in nodes)
@@ -81,12 +87,15 @@ def _table_columns(side: Any) -> Iterator[Column[Any]]:
                 yield column
 
 
-def _unique_keys(table: Table, compared: list[Column[Any]]) -> list[Columns]:
+def _unique_keys(table: Table, compared: Parts) -> list[Parts]:
     constraints = [
         *(c for c in table.constraints if isinstance(c, PrimaryKeyConstraint | UniqueConstraint)),
         *(index for index in table.indexes if index.unique),
     ]
-    names = {column.name for column in compared}
-    covered = [{c.name for c in constraint.columns} for constraint in constraints]
-    keys = [tuple(c for c in compared if c.name in key) for key in covered if key and key <= names]
+    keys = []
+    for constraint in constraints:
+        names = {column.name for column in constraint.columns}
+        key = tuple(part for part in compared if column_in(part).name in names)
+        if key and len(key) == len(names):
+            keys.append(key)
     return sorted(keys, key=lambda key: (len(key), KeySpec.of(key).name))

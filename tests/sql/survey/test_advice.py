@@ -1,18 +1,18 @@
 import pytest
-from sqlalchemy import Column, Float, MetaData, String, Table, select
+from sqlalchemy import Column, Float, MetaData, String, Table, func, or_, select, update
 
-from bloomguard.sql import Guard
+from bloomguard.sql import Guard, Survey
 from bloomguard.sql._survey.advice import advise
 from bloomguard.sql._survey.tally import Tally
 from tests.support.models import Follow, User
 from tests.support.site import total
 
 
-def a_minute_of(*, lookups, found=0, commits=0, then_inserted=0, each=0.0004, **doubts):
+def a_minute_of(*, lookups, found=0, commits=0, beside_writes=0, each=0.0004, **doubts):
     """Given as rates a second."""
     tally = Tally(None, (), (), 60 * lookups, 60 * lookups * each, 60 * found)
     tally.skippable = 60 * (lookups - found - sum(doubts.values()))
-    tally.then_inserted = 60 * then_inserted
+    tally.beside_writes = 60 * beside_writes
     tally.doubts = {why: 60 * count for why, count in doubts.items()}
     return advise(tally, 60 * commits, 60.0, has_quiet_windows=True)
 
@@ -23,7 +23,8 @@ def a_minute_of(*, lookups, found=0, commits=0, then_inserted=0, each=0.0004, **
         ({"lookups": 30, "commits": 1}, True, 0.25, "rarely written"),
         ({"lookups": 30, "commits": 50}, True, None, "max_staleness=1"),
         ({"lookups": 5}, True, None, "would skip 100%"),
-        ({"lookups": 100, "found": 60}, True, 0.25, "would skip 40%"),
+        ({"lookups": 100, "found": 70}, True, 0.25, "would skip 30%"),
+        ({"lookups": 100, "found": 70, "commits": 5}, False, None, "70% of its lookups find"),
         ({"lookups": 30, "other_conditions": 30}, True, 0.25, "up to 100%"),
         ({"lookups": 0.5, "each": 0.05}, True, None, "would skip"),
         ({"lookups": 0.5}, False, None, "next to nothing"),
@@ -31,7 +32,7 @@ def a_minute_of(*, lookups, found=0, commits=0, then_inserted=0, each=0.0004, **
         ({"lookups": 100, "found": 90}, False, None, "90% of its lookups find a row"),
         ({"lookups": 100, "own_writes": 95}, False, None, "only 5%"),
         ({"lookups": 100, "unknown_connection": 100}, False, None, "survey.attach"),
-        ({"lookups": 99, "commits": 99, "then_inserted": 99}, False, None, "by an insert"),
+        ({"lookups": 99, "commits": 99, "beside_writes": 99}, False, None, "beside writes"),
         ({"lookups": 30, "commits": 500}, False, None, "cost its writers more"),
     ],
 )
@@ -68,20 +69,48 @@ def test_the_lines_can_be_pasted_and_then_skip(site, survey_of):
     assert site.is_postgres or "quiet_window" not in report.code
 
 
-def test_looking_up_what_is_then_inserted_does_not_pay(site, survey_of):
+def test_the_lines_for_core_lower_and_or(site):
+    users = User.__table__.c
+
+    def work():
+        with site.engine.connect() as connection:
+            for n in range(100, 200):
+                either = or_(func.lower(users.email) == f"u{n}", users.id == n)
+                assert connection.scalar(select(users.age).where(either)) is None
+
+    with Survey(site.engine) as survey:
+        survey.attach(site.engine)
+        work()
+    names = {"Guard": Guard, "User": User, "func": func, "engine": site.engine}
+    exec(survey.report().code, names)
+    with names["guard"] as guard:
+        work()
+        assert set(guard.stats()) == {"users.lower(email)", "users.id"}
+        assert total(guard, "skipped") > 90
+
+
+def test_a_lookup_after_each_write_does_not_pay(memory, survey_of):
+    with survey_of(memory) as survey, memory.Session() as session:
+        for n in range(100, 130):
+            session.execute(update(User).values(age=n))
+            session.get(User, n)
+    assert "beside writes" in survey.report().keys["users.id"].advice
+
+
+def test_looking_up_what_is_beside_writes_does_not_pay(site, survey_of):
     with survey_of(site) as survey:
         for n in range(100, 130):
             with site.Session.begin() as session:
                 assert session.get(User, n) is None
                 session.add(User(id=n))
     report = survey.report()
-    assert "followed by an insert" in report.keys["users.id"].advice
+    assert "beside writes" in report.keys["users.id"].advice
     assert str(report).endswith("Nothing would pay.")
 
 
 def test_a_key_that_install_would_refuse_is_not_advised(site, survey_of):
     table = Table("things", MetaData(), Column("weight", Float), Column("name", String))
-    collation = "" if site.is_postgres else "COLLATE NOCASE"  # which the model does not show
+    collation = "" if site.is_postgres else "COLLATE RTRIM"  # which the model does not show
     site.outside(f"CREATE TABLE things (weight float, name text {collation})")
     with survey_of(site) as survey, site.Session() as session:
         for n in range(100):

@@ -8,6 +8,7 @@ from tests.support.models import ALL_KEYS, Engineer, Follow, Post, Token, User
 from tests.support.site import total
 
 by_email = select(User).where(User.email == "nobody")
+TEMPORARY = "CREATE TEMPORARY TABLE IF NOT EXISTS scratch (x int)"
 author = aliased(User)
 
 
@@ -40,6 +41,8 @@ MISSES = {
     "after a read": ("users.id", after(lambda s: s.scalars(select(Post)).all())),
     "in a savepoint": ("users.id", after(lambda s: s.begin_nested())),
     "after an unknown function": ("users.id", after(run(select(func.sign(4))))),
+    # Last, because a guard then has to check each transaction's connection.
+    "after a temporary table": ("users.id", after(lambda s: s.execute(text(TEMPORARY)))),
 }
 
 
