@@ -131,6 +131,13 @@ def test_quotes_hold_dots_and_commas(db):
     assert "Uninstalled" in run("uninstall", db.url, '"a.b"."c,d"')
 
 
+def test_a_key_in_lower_case(db):
+    assert "can be guarded" in run("install", db.url, "users.lower(email)", "--dry-run")
+    run("install", db.url, "users.lower(email)", "users.email")
+    assert run("uninstall", db.url, "users.lower(email)") == "Uninstalled users.lower(email).\n"
+    assert states_of(db.url) == {"users.email": "ready"}
+
+
 def test_each_key_keeps_its_error_rate(db):
     def sizes():
         return [one["nbytes"] for one in status_of(db.url).values()]
@@ -155,7 +162,7 @@ def test_a_broken_guard_does_not_block_the_rest(db, command):
     run("install", db.url, "posts.id", "users.id")
     drop_trigger(db, "posts")
     db.add_users(50, 52)
-    assert run(command, db.url, status=1).endswith("Error: not ready: posts.id\n")
+    assert run(command, db.url, status=1).endswith("no new filter is in use for posts.id\n")
     users = status_of(db.url)["users.id"]
     assert (users["state"], users["keys"], users["backlog"]) == ("ready", 8, 0)
     assert "posts.id: not in use, so not checked: cannot guard" in run("verify", db.url)
@@ -169,7 +176,8 @@ def test_a_rebuild_that_may_not_save_fails(db):
         reader = db.new_role("SELECT")
     else:
         reader = f"sqlite:///file:{db.url.database}?mode=ro&uri=true"
-    assert "may write" in run("rebuild", reader, status=1)
+    output = run("rebuild", reader, status=1)
+    assert ("users.id  failed" in output, "may write" in output) == (True, True)
     assert states_of(reader) == {"users.id": "ready"}
     assert "still guarded: users.id" in run("uninstall", reader, status=1)
 
@@ -398,6 +406,8 @@ def test_mistakes_get_one_line_create_no_file_and_show_no_password(
         ("a space between keys", "install", lite, "users.id,", "users.email"),
         ("a space between keys", "uninstall", lite, "main.users.id,main.users.email"),
         ("table.column", "install", lite, "users..id"),
+        ("a column twice", "install", lite, "users.id,id"),
+        ("table.lower(column)", "install", lite, "lower(users.email)"),
     ]:
         shown = [a.render_as_string(False) if hasattr(a, "password") else a for a in arguments]
         (line,) = run(*shown, status=1).splitlines()

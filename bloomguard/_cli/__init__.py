@@ -137,4 +137,4 @@ def size(capacity: int, error_rate: float) -> None:
 def _print_outcome(statuses: Mapping[str, Status]) -> None:
     display.print_status(statuses)
     if failed := [name for name, one in statuses.items() if one.state != "ready"]:
-        raise click.ClickException(f"not ready: {' '.join(failed)}")
+        raise click.ClickException(f"no new filter is in use for {' '.join(failed)}")

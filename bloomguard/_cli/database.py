@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import click
 
@@ -27,7 +28,7 @@ class Database:
 
     def rebuild(self, progress: Progress, *, compact: bool) -> dict[str, Status]:
         self._guard.rebuild(self._installed(), progress, vacuum=compact)
-        return self._statuses()
+        return self._outcome()
 
     def verify(self, progress: Progress) -> VerifyReport:
         return self._guard.verify(self._installed(), progress)
@@ -75,7 +76,7 @@ class Database:
         specs = self._named(keys)
         with self._telling_what_is_left(specs):
             self._guard.install(specs, options, error_rate, progress)
-        return self._statuses()
+        return self._outcome()
 
     def uninstall(self, keys: Sequence[str]) -> None:
         installed = self._guard.installed() if keys else self._installed()
@@ -128,6 +129,13 @@ class Database:
         if specs := self._guard.installed():
             return specs
         raise BloomguardError("this database has no guards: add one with bloomguard install")
+
+    def _outcome(self) -> dict[str, Status]:
+        """Work that failed says nothing about the filter that was saved before it."""
+        return {
+            name: replace(status, state="failed") if name in self._guard.failures else status
+            for name, status in self._statuses().items()
+        }
 
     def _statuses(self) -> dict[str, Status]:
         return {name: Status.of(stats) for name, stats in self._guard.stats().items()}

@@ -10,7 +10,7 @@ from bloomguard._common.reports import FilterStats, State
 class Status:
     """Without the lookup counters, which belong to each process."""
 
-    state: State | Literal["none", "unknown"]
+    state: State | Literal["none", "unknown", "failed"]
     detail: str = ""
     keys: int = 0
     nbytes: int = 0

@@ -26,9 +26,13 @@ def parse_key(key: str) -> KeySpec:
             f"cannot read {key!r}: put a space between keys, as in users.id users.email. "
             "A comma joins the columns of one key, as in follows.a,b"
         )
+    if key.startswith("lower(") and marks == ".":
+        raise BloomguardError(f"cannot read {key!r}: write table.lower(column)")
     if not (_ONE_KEY.fullmatch(marks) and all(names)):
         raise BloomguardError(f"cannot read {key!r}: write table.column or schema.table.a,b")
     schema = names.pop(0) if marks.count(".") == 2 else None
+    if len(set(names[1:])) < len(names[1:]):
+        raise BloomguardError(f"{key!r} names a column twice")
     return KeySpec(schema, names[0], tuple(names[1:]))
 
 
