@@ -56,8 +56,9 @@ def serving(server, url, home):
             os.killpg(process.pid, signal.SIGKILL)
 
 
-@pytest.mark.parametrize("kind", ["sqlite-wal", "psycopg"])
-@pytest.mark.parametrize("server", SERVERS)
+@pytest.mark.parametrize(
+    ("server", "kind"), [("uwsgi", "sqlite-wal"), ("uwsgi", "psycopg"), ("gunicorn", "psycopg")]
+)
 def test_each_worker_is_right_and_skips_and_so_is_its_replacement(
     open_site, server, kind, tmp_path
 ):

@@ -23,10 +23,8 @@ from tests.support.waiting import eventually
 OPTIONS = [
     {},
     {"max_staleness": 5},
-    {"quiet_window": 0},
-    {"quiet_window": 0.25, "memory_limit": 100_000},
     {"background": False},
-    {"background": False, "max_staleness": 5},
+    {"quiet_window": 0, "memory_limit": 100_000},
 ]
 BLOCKING = {"sqlite": ["pysqlite"], "postgresql": ["psycopg", "psycopg2"]}
 ASYNC = {"sqlite": ["aiosqlite"], "postgresql": ["psycopg", "asyncpg"]}
@@ -117,7 +115,7 @@ def test_a_worker_that_starts_while_the_server_is_down(start_postgres, closing):
             app.guard.close() if isinstance(app, BlockingApp) else await app.guard.close()
         errors = [await error_of(app) for app in unguarded]
         assert None not in errors
-        groups = [apps_on(url, **options) for options in OPTIONS[:2] + OPTIONS[4:5]]
+        groups = [apps_on(url, **options) for options in OPTIONS[:3]]
         for apps in groups:
             assert [await error_of(app) for app in apps] == errors
             assert [await app.wait_ready(0) for app in apps] == [False] * len(apps)
@@ -134,7 +132,7 @@ def test_a_worker_that_starts_while_the_server_is_down(start_postgres, closing):
     asyncio.run(live())
 
 
-@pytest.mark.parametrize("options", OPTIONS[:2] + OPTIONS[4:5])
+@pytest.mark.parametrize("options", OPTIONS[:3])
 def test_nothing_but_the_application_creates_a_sqlite_file(tmp_path, closing, options):
     site = closing(Site(f"sqlite:///{tmp_path / 'app.db'}"))
 

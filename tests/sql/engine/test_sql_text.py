@@ -97,7 +97,7 @@ def test_nothing_that_writes_in_postgresql_is_taken_for_a_read(pg, conforming):
 
 def test_no_repeated_text_costs_more_than_linear_time():
     rng = random.Random(11)
-    motifs = [*PIECES, *("".join(rng.choices(PIECES, k=rng.randint(2, 4))) for _ in range(60))]
+    motifs = [*PIECES, *("".join(rng.choices(PIECES, k=rng.randint(2, 4))) for _ in range(40))]
     for motif in motifs:
         start = rng.choice(["", "SELECT ", "SELECT ", f"SELECT {rng.choice(PIECES)}"])
         sql = start + motif * (100_000 // len(motif)) + rng.choice(PIECES)

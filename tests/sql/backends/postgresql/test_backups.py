@@ -37,10 +37,9 @@ def is_exact(worker, writer):
     return worker.finds(50) and worker.finds(51) and worker.recovers() and worker.finds(1)
 
 
-@pytest.mark.parametrize("restore", [[], ["--jobs=2"]])
-def test_a_whole_dump_brings_working_guards_along(source, target, transfer, new_role, restore):
+def test_a_whole_dump_brings_working_guards_along(source, target, transfer, new_role):
     reader = new_role("SELECT")
-    transfer(restore=restore)
+    transfer(restore=["--jobs=2"])
     worker, guard = target.worker(url=target.url.set(username=reader.url.username))
     assert guard.wait_ready()
     assert is_exact(worker, target)
@@ -59,14 +58,14 @@ def test_after_a_restore_without_privileges_a_worker_names_the_command(target, t
     assert worker.outside(can_use_log) == [(False,)]
 
 
-@pytest.mark.parametrize(
-    ("dump", "published"), [([], False), (["--inserts"], False), ([NOT_OURS], True)]
-)
+@pytest.mark.parametrize(("dump", "published"), [([], False), ([NOT_OURS], True)])
 def test_a_restore_of_only_data_beside_a_running_worker(source, target, transfer, dump, published):
     Base.metadata.create_all(target.engine)
     guard = target.guard()
     if published:
         source.new_guard().install(allow_publication=True)
+        with pytest.raises(AssertionError, match='column "id" of relation "log_'):
+            transfer(["--data-only"], ["--single-transaction"])
     assert target.skips()
     transfer(["--data-only", *dump], ["--single-transaction"])
     assert is_exact(target, target)

@@ -115,6 +115,7 @@ def test_reassigning_all_that_a_role_owns_takes_its_guards_along(pg, new_owner):
     old.guard().close()
     new.guard(Follow.a)
     pg.outside(f"REASSIGN OWNED BY {quoted(old)} TO {quoted(new)}", f"DROP OWNED BY {quoted(old)}")
+    assert new.new_guard().wait_ready()
     guard = new.guard(User.id, User.email, User.age, Follow.a)
     assert answers_exactly(new, new, 50)
     guard.uninstall()

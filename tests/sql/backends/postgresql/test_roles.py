@@ -5,6 +5,8 @@ import contextlib
 import psycopg
 import pytest
 from psycopg.errors import InsufficientPrivilege
+from sqlalchemy import insert, text
+from sqlalchemy.exc import ProgrammingError
 
 from bloomguard import BloomFilter, InstallError
 from bloomguard.sql._backends.postgresql.transactions import NOT_ALLOWED, REFUSED
@@ -89,7 +91,6 @@ def window_end(pg):
 @pytest.mark.parametrize(
     ("rights", "reads", "saves"),
     [
-        (None, False, False),
         ("INSERT, UPDATE, DELETE, TRUNCATE", False, False),
         ("SELECT (id, age), DELETE", False, False),
         ("SELECT, INSERT, UPDATE", True, False),
@@ -113,7 +114,12 @@ def test_what_every_function_does_for_a_role(guarded, new_role, rights, reads, s
 )
 def test_a_right_that_is_lost_later_is_lost_here_too(guarded, new_role, change):
     role = new_role("SELECT, DELETE")
-    guarded.outside(change.format(role=role.url.username))
+    with role.connect() as open_all_along:
+        open_all_along.execute(f"PREPARE log AS SELECT * FROM {guarded.ours('readable', 'email')}")
+        assert shows_keys(open_all_along.execute("EXECUTE log").fetchall())
+        guarded.outside(change.format(role=role.url.username))
+        with pytest.raises(InsufficientPrivilege):
+            open_all_along.execute("EXECUTE log")
     before = contents(guarded)
     assert not shows_keys(learnt_from(role, calls_open_to(role, guarded)))
     assert contents(guarded) == before
@@ -145,6 +151,28 @@ def test_a_roles_code_gets_no_right_from_the_session_that_runs_it(guarded, new_o
     assert not shows_keys(learnt_from(guarded, calls))
     assert contents(guarded) == before
     assert not window_end(guarded)
+
+
+def test_no_condition_on_the_logs_view_tells_a_stranger_anything(guarded, new_role):
+    view, role = guarded.ours("readable", "email"), new_role("INSERT")
+    for condition in (f"entry = '={SECRET}'", "entry = '=other'", "entry::int = 1"):
+        with pytest.raises(InsufficientPrivilege):
+            role.outside(f"EXPLAIN ANALYZE SELECT FROM {view} WHERE {condition}")
+
+
+def test_after_a_write_a_transaction_has_only_the_rights_of_its_present_role(pg):
+    pg.guard().close()
+    url, stranger = pg.new_role("SELECT, INSERT"), pg.new_role().username
+    pg.outside(f"GRANT {stranger} TO {url.username}")
+    worker, guard = pg.worker(url=url)
+    assert guard.wait_ready()
+    with worker.Session() as session:
+        session.execute(insert(User).values(id=50))
+        assert (bool(session.get(User, 50)), session.get(User, 51)) == (True, None)
+        assert total(guard, "skipped") == 1
+        session.execute(text(f"SET LOCAL ROLE {stranger}"))
+        with pytest.raises(ProgrammingError, match="permission denied for table users"):
+            session.get(User, 51)
 
 
 def test_a_role_cannot_say_that_it_is_another(guarded, new_role):

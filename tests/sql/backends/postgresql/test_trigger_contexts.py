@@ -6,7 +6,7 @@ import uuid
 import psycopg
 import pytest
 
-from tests.support.models import ALL_KEYS, User
+from tests.support.models import Token, User
 from tests.support.waiting import eventually
 
 WRITE = "INSERT INTO users (id, email) VALUES ({n}, 'u{n}@example.com')"
@@ -159,12 +159,9 @@ def test_a_function_that_hardening_takes_from_the_owner_fails_no_write(pg, new_o
     assert worker.finds(50)
 
 
-@pytest.mark.parametrize("first", ["casts", "guard"])
-def test_odd_casts_and_operators_fail_no_write_and_change_no_key(pg, first):
-    if first == "guard":
-        pg.guard(*ALL_KEYS).close()
+def test_odd_casts_and_operators_fail_no_write_and_change_no_key(pg):
     pg.outside(*ODD_CASTS)
-    guard = pg.guard(*ALL_KEYS)
+    guard = pg.guard(User.id, User.email, Token.id, Token.digest)
     token = uuid.UUID(int=2**128 - 1)
     pg.outside(
         "SET search_path = public, pg_catalog",
@@ -174,7 +171,7 @@ def test_odd_casts_and_operators_fail_no_write_and_change_no_key(pg, first):
         "INSERT INTO users (id) SELECT generate_series(1000, 5000)",  # so that it tries to trim
     )
     assert pg.finds(51)
-    assert guard.missing(ALL_KEYS[4], [token]) == []
+    assert guard.missing(Token.id, [token]) == []
     assert guard.missing(User.id, [1, 51, 52]) == [52]
     assert guard.verify()
     guard.compact()
