@@ -70,5 +70,7 @@ def check_many(keys: object) -> None:
 
 def many_keys(keys: Iterable[Key]) -> Iterable[Key]:
     """What `update` and `contains_many` iterate over."""
+    if type(keys) is list:  # a guard's short ones should not pay for the checks
+        return keys
     check_many(keys)
     return unpacked(keys)  # type: ignore[no-any-return]
