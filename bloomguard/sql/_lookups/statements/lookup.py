@@ -79,14 +79,19 @@ class Lookup:
                 return None
             parts = given if term.part is None else [value[term.part] for value in given]
             columns.append(list(map(encode, parts)))
-        in_step = len({term.condition for term in self._terms}) == 1  # one list of tuples
-        count = len(columns[0]) if in_step else math.prod(map(len, columns))
-        if not 0 < count <= _MOST_KEYS or any(None in column for column in columns):
+        # The parts of one condition, a list of tuples, go in step. Conditions combine in every way.
+        conditions = [term.condition for term in self._terms]
+        sizes = dict(zip(conditions, map(len, columns), strict=True))
+        if not 0 < math.prod(sizes.values()) <= _MOST_KEYS or any(None in one for one in columns):
             return None
         if len(columns) == 1:
             return columns[0]
-        rows = zip(*columns, strict=True) if in_step else itertools.product(*columns)
-        return [SEPARATOR.join(row) for row in rows]
+        if len(sizes) > 1:
+            combinations = itertools.product(*map(range, sizes.values()))
+            picks = dict(zip(sizes, zip(*combinations, strict=True), strict=True))
+            pairs = zip(columns, conditions, strict=True)
+            columns = [[column[n] for n in picks[condition]] for column, condition in pairs]
+        return list(map(SEPARATOR.join, zip(*columns, strict=True)))
 
 
 def _term(equality: Equality, rendered: Rendered) -> _Term:
