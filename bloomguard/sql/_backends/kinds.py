@@ -24,6 +24,11 @@ def name_and_details(kind: str) -> tuple[str, dict[str, Any]]:
     return name, json.loads(details or "{}")
 
 
+def is_folded_by_connection(kinds: tuple[str, ...]) -> bool:
+    """Whether the key ignores case by SQLite's rules, which each connection can replace."""
+    return kinds[0].endswith('{"ascii": true}')
+
+
 def is_plain(kind: str) -> bool:
     name, details = name_and_details(kind)
     return name in _ONE_KEY_A_VALUE and details.keys() <= {"collation"}

@@ -68,6 +68,10 @@ def keeps_locks(sql: object) -> bool:
     return isinstance(sql, str) and bool(_KEEPS_LOCKS.match(sql)) and ";" not in sql
 
 
+def returns_to_savepoint(sql: object) -> bool:
+    return isinstance(sql, str) and sql.startswith("ROLLBACK TO ")
+
+
 def only_reads(sql: str) -> bool:
     return effect_of(sql) in (Effect.READS, Effect.READS_NO_TABLE)
 

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 
 class TransactionState:
     __slots__ = (
-        *("began_at", "doubt", "has_begun", "has_read", "holds_log"),
+        *("began_at", "doubt", "has_begun", "has_failed", "has_read", "holds_log"),
         *("own_reads", "root", "vetted", "writes"),
     )
 
@@ -18,6 +18,7 @@ class TransactionState:
         self.doubt: str | None = None
         self.writes = 0  # statements that may have written
         self.has_begun = False  # with a BEGIN statement
+        self.has_failed = False  # and has not been rolled back to a savepoint since
         self.has_read = False
         self.vetted: dict[Any, str | None] = {}  # by filter: why it does not fit this connection
         self.own_reads: dict[Any, tuple[int, Any]] = {}  # by filter: `writes` then, and the place

@@ -14,7 +14,7 @@ from sqlalchemy.pool import PoolProxiedConnection
 
 from bloomguard._common.reports import logger
 from bloomguard.sql._engine.shared import for_engine
-from bloomguard.sql._engine.sql_text import Effect, effect_of, keeps_locks
+from bloomguard.sql._engine.sql_text import Effect, effect_of, keeps_locks, returns_to_savepoint
 from bloomguard.sql._engine.transaction import TransactionState
 from bloomguard.sql._sqlalchemy.connections import (
     is_asked_by_sqlalchemy,
@@ -122,10 +122,11 @@ class EngineWatch:
         else:
             transaction = TransactionState.of(connection)
             transaction.writes += 1
-            if effect is Effect.SETS_UP or is_streamed(
-                rest[-1]
-            ):  # which may write as it is fetched
+            # A streamed statement may write as it is fetched.
+            if effect is Effect.SETS_UP or is_streamed(rest[-1]):
                 transaction.doubt = transaction.doubt or "own_writes"
+            if transaction.has_failed and returns_to_savepoint(sql):
+                transaction.has_failed = False
             if transaction.holds_log and not keeps_locks(sql):
                 transaction.holds_log = ()
             self.note_write(connection)
@@ -152,7 +153,7 @@ class EngineWatch:
         if context.connection is not None:
             transaction = TransactionState.of(context.connection)
             transaction.writes += 1
-            transaction.doubt = transaction.doubt or "failed_transaction"
+            transaction.has_failed = True
 
     def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
         # Unless it turns out to be a session's, it may be used through the driver.

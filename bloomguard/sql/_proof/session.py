@@ -7,6 +7,7 @@ from sqlalchemy import Connection, Engine
 from sqlalchemy.orm import Session
 
 from bloomguard.sql._backends.base import Backend
+from bloomguard.sql._backends.kinds import is_folded_by_connection
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._engine.transaction import TransactionState
 from bloomguard.sql._engine.watch import EngineWatch, WatchedConnection
@@ -41,6 +42,7 @@ def connection_needed(
         or isinstance(bind, Connection)
         or bind.dispatch.engine_connect
         or is_in_savepoint_or_flush(session)
+        or is_folded_by_connection(synced.kinds)
     )
     return connect(session, bind) if must_look else None
 
@@ -71,6 +73,7 @@ def connection_doubt(
     transaction, options = TransactionState.of(connection), connection.get_execution_options()
     if (
         doubt := transaction.doubt
+        or (transaction.has_failed and "failed_transaction")
         or (options and option_doubt(options))
         or backend.isolation_doubt(connection.dialect, options)
     ):
@@ -81,10 +84,12 @@ def connection_doubt(
     ):
         return "first_read"
     old = transaction.began_at <= synced.adopted_at
-    if (old or synced.may_be_shadowed or watch.differences) and synced not in transaction.vetted:
+    is_unusual = old or synced.may_be_shadowed or watch.differences
+    # Nothing tells us when a connection is given another lower(), so each transaction is asked.
+    if (is_unusual or is_folded_by_connection(synced.kinds)) and synced not in transaction.vetted:
         doubt = backend.vet(connection, synced, old=old)
         transaction.vetted[synced] = doubt
-        return doubt or CHECKED
+        return doubt or (CHECKED if is_unusual else None)
     return transaction.vetted.get(synced)
 
 

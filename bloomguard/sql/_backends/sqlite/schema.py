@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from bloomguard.sql._backends.key_spec import KeySpec, lowered, name_in, quote
-from bloomguard.sql._backends.kinds import with_details
+from bloomguard.sql._backends.kinds import is_folded_by_connection, with_details
 from bloomguard.sql._backends.sqlite.raw import RawConnection
 
 LOG_ROWS_KEPT = 100_000
@@ -252,4 +252,4 @@ def as_filtered(kinds: tuple[str, ...], keys: Sequence[bytes]) -> Sequence[bytes
 
 
 def ignores_case(kinds: tuple[str, ...]) -> bool:
-    return ":" in kinds[0]  # the only detail that they can have here
+    return is_folded_by_connection(kinds)

@@ -280,11 +280,15 @@ BEGIN
 END $$;
 
 -- An expression for the key of the row called `source`. It is NULL if a part is.
+-- It names lower()'s collation, because a writer's plans would keep one that the column has lost.
 CREATE FUNCTION bloomguard.key_sql(relation oid, column_names text[], source text) RETURNS text
 LANGUAGE sql STABLE AS $$
     SELECT 'CASE WHEN num_nulls(' || string_agg(value, ', ' ORDER BY n) || ') = 0 THEN concat_ws(chr(31), '
         || string_agg(CASE
-            WHEN is_lowered THEN 'lower(' || value || ')'
+            WHEN is_lowered THEN 'lower(' || value || (
+                SELECT concat(' COLLATE ', collnamespace::regnamespace, '.', quote_ident(collname), ')')
+                FROM pg_attribute JOIN pg_collation l ON l.oid = attcollation
+                WHERE attrelid = relation AND attname = name::name)
             WHEN kind = 'citext' THEN 'lower(concat(' || value || ') COLLATE "default")'
             WHEN kind = 'padded' THEN 'rtrim(concat(' || value || '))'
             ELSE value END, ', ' ORDER BY n) || ') END'
