@@ -30,12 +30,16 @@ def ask(connection: Connection, value: str, parameters: tuple[str, ...], *, may_
 
     It may fail while the guard can be uninstalled under it, and then gets a savepoint.
     """
+    # As hex, because a key that the client's encoding lacks would fail on its way out.
+    value = f"pg_catalog.encode(pg_catalog.convert_to({value}, 'UTF8'), 'hex')"
     try:
         if may_fail:
-            return _in_savepoint(connection, value, parameters)
-        is_numbered = connection.dialect.driver == "asyncpg"
-        sql = f"SELECT {value if is_numbered else with_percent_marks(value)}"
-        return _through_cursor(connection, sql, parameters)
+            answer = _in_savepoint(connection, value, parameters)
+        else:
+            is_numbered = connection.dialect.driver == "asyncpg"
+            sql = f"SELECT {value if is_numbered else with_percent_marks(value)}"
+            answer = _through_cursor(connection, sql, parameters)
+        return bytes.fromhex(answer).decode()
     except Exception:
         raise Unreadable from None
     except BaseException as interruption:
