@@ -29,6 +29,11 @@ class Binding:
         """The kind of value that compares exactly with such a column, or "" if none does."""
         return name_and_details(column_kind)[0]
 
+    def can_guard_lowered(self, declared: types.TypeEngine[Any]) -> bool:
+        """Whether lower() of such a column can be a key, by the model's word alone."""
+        is_text = self.kind_sent(declared) == "text" or isinstance(declared, types.NullType)
+        return is_text and self.can_guard(declared)
+
     def can_guard(self, declared: types.TypeEngine[Any]) -> bool:
         """By the model's word alone."""
         stored = self._undecorated(declared)[1]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import Executable
 
+from bloomguard.sql._backends.key_spec import name_in
 from bloomguard.sql._lookups.statements.lookup import Lookup
 from bloomguard.sql._lookups.statements.plans import NoPlan, Planner
 from bloomguard.sql._proof.session import option_doubt
@@ -36,9 +37,12 @@ def explain(planner: Planner, manager: FilterManager, statement: Executable) -> 
         guarded = manager.guarded_keys[planner.specs[lookup.index]]
         if guarded.synced or guarded.refusal:  # the catalog has been read
             return None if guarded.synced else guarded.refusal
-        for declared in lookup.column_types:
-            if not manager.backend.binding.can_guard(declared):
-                return str(guarded.spec.refused(f"its type is {declared!r}, which is not exact"))
+        binding, spec = manager.backend.binding, guarded.spec
+        for part, declared in zip(spec.columns, lookup.column_types, strict=True):
+            if not binding.can_guard(declared):
+                return str(spec.refused(f"its type is {declared!r}, which is not exact"))
+            if part != name_in(part) and not binding.can_guard_lowered(declared):
+                return str(spec.refused(f"lower() is for text, not {declared!r}"))
         return None
 
     ways = [way for way in plan.ways if not any(map(refusal, way))]

@@ -23,6 +23,7 @@ from sqlalchemy import (
     or_,
     select,
     text,
+    true,
     tuple_,
     union_all,
 )
@@ -137,6 +138,20 @@ SKIPPED = {
     "count": lambda s, n: s.execute(select(func.count()).select_from(User).where(User.id == n)),
     "count column": lambda s, n: s.scalar(select(func.count(Post.id)).where(Post.author_id == n)),
     "query count": lambda s, n: s.query(User).filter_by(id=n).count(),
+    "count text": lambda s, n: s.scalar(
+        select(func.count(text("1"))).select_from(User).filter_by(id=n)
+    ),
+    "or": lambda s, n: s.execute(select(User).where(or_(User.id == n, User.email == "nobody"))),
+    "or, the last": lambda s, n: s.execute(
+        select(User).where((User.id == 98) | User.id.in_([97]) | (User.email == email(n)))
+    ),
+    "or of ands": lambda s, n: s.execute(
+        select(User).where(or_(and_(User.age > 0, User.id == n), User.id == 98), User.age < 90)
+    ),
+    "or within a composite": lambda s, n: s.execute(
+        select(Follow).where(Follow.a == n, or_(Follow.b == "x", Follow.b == "y"))
+    ),
+    "or counted": lambda s, n: s.query(User).filter((User.id == n) | (User.id == 98)).count(),
     "non-unique": lambda s, n: s.execute(select(Post).filter_by(author_id=n).order_by(Post.id)),
     "composite": lambda s, n: s.execute(select(Follow).where(Follow.b == "y", Follow.a == n)),
     "composite with in": lambda s, n: s.execute(
@@ -182,6 +197,16 @@ ANSWERED_BY_DATABASE = {
         Post.__table__.outerjoin(by_id(99).subquery(), literal(1) == 1)
     ),
     "or": select(User).where(or_(User.id == 99, User.id == 2)),
+    "or unguarded": select(User).where(or_(User.id == 99, User.age == 22)),
+    "or not": select(User).where(or_(User.id == 99, ~(User.id == 98))),
+    "or true": select(User).where(or_(User.id == 99, true())),
+    "or within or": select(User).where(
+        or_(User.id == 99, and_(User.age > 0, or_(User.id == 98, User.id == 2)))
+    ),
+    "neither": select(User).where(~or_(User.id == 99, User.id == 98)),
+    "or across a key": select(Follow).where(or_(Follow.a == 1, Follow.b == "z")),
+    "count of other text": select(func.count(text("1) + (1"))).where(User.id == 99),
+    "lower of a plain key": select(User).where(func.lower(User.email) == "nobody"),
     "not": select(User).where(~(User.id == 99)),
     "not in": select(User).where(User.id.not_in([99])),
     "compared truth": select(User).where((User.id == 99).is_(False)),
@@ -283,6 +308,9 @@ def test_get_with_only_part_of_its_key_guarded(any_site):
     any_site.guard(Follow.a)
     assert any_site.agrees(lambda s: s.get(Follow, (9, "x"))) == (None, True)
     assert any_site.agrees(lambda s: s.get(Follow, (1, "x")).b) == ("x", False)
+    assert any_site.agrees(lambda s: s.query(Follow).filter_by(a=9).all()) == ([], True)
+    pairs = select(Follow).where(tuple_(Follow.a, Follow.b).in_([(8, "x"), (9, "y")]))
+    assert any_site.agrees(lambda s: s.scalar(pairs)) == (None, True)
 
 
 def test_a_missing_parameter_still_raises(any_site):
@@ -311,6 +339,25 @@ def test_explain_names_the_filter_or_the_obstacle(guard):
         explanation = guard.explain(ANSWERED_BY_DATABASE[name])
         assert not explanation
         assert words in str(explanation)
+
+
+def test_whatever_reads_a_guarded_table_is_counted_once(open_site, subtests):
+    site = open_site("sqlite")
+    guard = site.guard(User.id, Follow.a)
+    guard.attach(site.engine)
+
+    def counted():
+        return sum(s.skipped + s.passed + sum(s.bypassed.values()) for s in guard.stats().values())
+
+    for name, statement in ANSWERED_BY_DATABASE.items():
+        for way in (lambda session: session, lambda session: session.connection()):
+            with subtests.test(name):
+                before = counted()
+                site.run(lambda s, way=way, statement=statement: way(s).execute(statement))
+                assert counted() == before + 1
+    before = counted()
+    site.run(lambda session: session.scalar(select(Post).filter_by(id=99)))
+    assert counted() == before
 
 
 def test_a_shape_is_analysed_once_and_shapes_are_bounded(open_site, monkeypatch):

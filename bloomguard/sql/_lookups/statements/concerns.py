@@ -15,6 +15,8 @@ _QUERY = re.compile(r"[\s(]*+(select|with)\b", re.IGNORECASE)
 
 
 def is_query(statement: Any) -> bool:
+    if getattr(statement, "is_from_statement", False) is True:
+        statement = statement.element
     if isinstance(statement, TextClause):
         return bool(_QUERY.match(statement.text))
     return getattr(statement, "is_select", False) is True
