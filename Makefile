@@ -51,4 +51,5 @@ $(VENV)/.package: pyproject.toml setup.py $(shell find bloomguard -name "*.[ch]"
 $(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(VENV)/.package
 	$(PIP) 'pip>=25.1'
 	$(PIP) --group $*
+	$(if $(filter test,$*),$(PIP) --no-deps --group test-no-deps)
 	touch $@
