@@ -12,7 +12,7 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Mapper, Session
 
 from bloomguard.sql._lookups.callers import Caller, ConnectionCaller, QueryFailed, SessionCaller
-from bloomguard.sql._lookups.judge import ABSENT, Judge, Verdict
+from bloomguard.sql._lookups.judge import ABSENT, Judge, Maybes, Verdict
 from bloomguard.sql._lookups.statements.plans import NoPlan, Plan, Planner
 from bloomguard.sql._proof.session import option_doubt
 from bloomguard.sql._sqlalchemy.connections import is_run_by_the_orm
@@ -86,10 +86,12 @@ class Answerer:
                 doubt = option_doubt(in_force) if in_force else None
                 verdict = self._judge.verdict(caller, plan, way, values, doubt)
                 if verdict is ABSENT:
-                    if isinstance(asker, Connection) and is_run_by_the_orm(options):
+                    if not isinstance(asker, Connection):
+                        return plan.make_result()
+                    if is_run_by_the_orm(options):
                         return plan.rendered.for_the_orm(plan.rows_if_absent)
-                    return plan.make_result()
-                if isinstance(verdict, list):
+                    return plan.make_core_result()
+                if isinstance(verdict, Maybes):
                     return _shortened(statement, parameters, way[0].list_name, values, verdict)
                 if callable(verdict):
                     has_filter = self._judge.guarded_keys[way[0].index].synced is not None
@@ -147,13 +149,14 @@ def _raise(error: BaseException | None) -> NoReturn:
 
 
 def _shortened(
-    statement: Any, parameters: Any, name: Any, values: Mapping[str, Any], maybes: list[Any]
+    statement: Any, parameters: Any, name: Any, values: Mapping[str, Any], maybes: Maybes
 ) -> Rewritten | None:
     if parameters and name in parameters:  # a loader's criteria could use it too
-        is_own = not has_loader_options(statement)
-        return Rewritten(statement, {**parameters, name: maybes}) if is_own else None
-    shorter = with_list(statement, values[name], maybes)
-    return None if shorter is None else Rewritten(shorter, parameters)
+        if has_loader_options(statement):
+            return None
+        return Rewritten(statement, {**parameters, name: maybes.values}, maybes.are_still_all)
+    shorter = with_list(statement, values[name], maybes.values)
+    return None if shorter is None else Rewritten(shorter, parameters, maybes.are_still_all)
 
 
 def _watch(

@@ -57,12 +57,15 @@ class Attachment:
         decision = self._decide(session, statement, state.parameters, options, binds)
         if isinstance(decision, Result) or (decision is None and STAND_INS not in vars(session)):
             return decision
-        if isinstance(decision, Rewritten):
-            (state.statement, parameters), decision = decision, None
-        else:
-            parameters = state.parameters
+
+        def execute(statement: Any, parameters: Any) -> Result[Any]:
+            state.statement = statement
+            return resume(state, parameters)
+
         try:
-            result = resume(state, parameters)
+            if isinstance(decision, Rewritten):
+                return decision.run(execute, statement, state.parameters)
+            result = resume(state, state.parameters)
         finally:
             drop_stand_ins(session)
         if decision:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 from bloomguard._common.process import SAME_PROCESS, notice_fork
 from bloomguard.sql._backends.synced_filter import SyncedFilter
@@ -15,9 +15,18 @@ from bloomguard.sql._upkeep.manager import FilterManager
 
 ABSENT: Final = "absent"
 
-# ABSENT; or the only values of a list that may be stored; or else the database answers as usual,
-# and a function may be waiting to hear that it found nothing.
-Verdict = str | list[Any] | Callable[[], None] | None
+
+class Maybes(NamedTuple):
+    """The only values of a list that may be stored."""
+
+    values: list[Any]
+    # To be asked after the query, which could otherwise show one half of a commit just before it.
+    are_still_all: Callable[[], bool]
+
+
+# ABSENT; or Maybes; or else the database answers as usual, and a function may be waiting to hear
+# that it found nothing.
+Verdict = str | Maybes | Callable[[], None] | None
 
 _JUDGED_WHILE_RESTING = 13  # one lookup in so many; a prime, so as to fall in with no pattern
 _VALUES_WORTH_A_PROOF = 64  # that must be absent from a list, for it to be shortened
@@ -70,7 +79,8 @@ class Judge:
             else _all_absent(questions)
         ):
             first.hits_in_a_row = 0
-            doubt = self._doubt(caller, plan, questions) if plan.accepts(values, way) else "value"
+            doubt = caller.prepare(manager, plan) if plan.accepts(values, way) else "value"
+            doubt = doubt or self._doubt(caller, questions)
             if doubt not in (None, CHECKED):
                 return _bypass(first, doubt)
             if _all_absent(questions):  # a poll may have brought one
@@ -81,18 +91,29 @@ class Judge:
                 return ABSENT
             if long_list:
                 first.counts.passed += 1
-                return list(itertools.compress(values[long_list], synced.bloom.contains_many(keys)))
+                return self._maybes(caller, questions[0], values[long_list])
         first.counts.passed += 1
         first.hits_in_a_row += 1
         if way[0].alone and len(keys) == 1:  # otherwise no rows does not show that it is absent
             return functools.partial(self._after_miss, caller, way, True)
         return None
 
-    def _doubt(self, caller: Caller, plan: Plan, questions: list[_Question]) -> str | None:
+    def _maybes(self, caller: Caller, question: _Question, values: Sequence[Any]) -> Maybes:
+        _, synced, keys = question
+        held = synced.bloom.contains_many(keys)
+
+        def are_still_all() -> bool:
+            try:
+                is_proven = self._doubt(caller, [question]) in (None, CHECKED)
+            except Exception:  # if the connection is at fault, the whole query raises it again
+                return False
+            return is_proven and synced.bloom.contains_many(keys) == held
+
+        return Maybes(list(itertools.compress(values, held)), are_still_all)
+
+    def _doubt(self, caller: Caller, questions: list[_Question]) -> str | None:
         """None or CHECKED if each filter now holds every key that the caller could see."""
         manager, outcome = self._manager, None
-        if doubt := caller.prepare(manager, plan):
-            return doubt
         for guarded, synced, _ in questions:
             was_shadowed = synced.may_be_shadowed
             connection, checked = caller.doubt(manager, synced)

@@ -11,6 +11,7 @@ from sqlalchemy import (
     event,
 )
 from sqlalchemy.pool import PoolProxiedConnection
+from sqlalchemy.pool import base as pool_base
 from sqlalchemy.pool.base import _ConnectionFairy, _ConnectionRecord
 
 from bloomguard.sql._sqlalchemy.statements import Rewritten
@@ -50,10 +51,13 @@ def listen_for_dispose(engine: Engine, listener: Callable[[Engine], None]) -> No
 def never_clean_up(connection: Connection) -> None:
     """2.1 would roll it back at exit, though it may be another thread's or another process's.
 
-    Until then it would also keep the engine from being collected.
+    Until then it would also keep the engine from being collected, as 2.0's registry would.
     """
-    if finalizer := getattr(pooled(connection), "_finalizer", None):
+    held: Any = pooled(connection)
+    if finalizer := getattr(held, "_finalizer", None):
         finalizer.detach()
+    elif records := getattr(pool_base, "_strong_ref_connection_records", None):
+        records.pop(held._connection_record.fairy_ref, None)
 
 
 def release_without_rollback(connection: PoolProxiedConnection) -> None:
@@ -115,8 +119,12 @@ class AskingConnection(Connection):
         if isinstance(decision, Result):
             return decision
         if isinstance(decision, Rewritten):
-            (elem, parameters), decision = decision, None
-            distilled_parameters = [parameters] if parameters else []
+            inherited = super()._execute_clauseelement
+            return decision.run(
+                lambda one, given: inherited(one, [given] if given else [], execution_options),
+                elem,
+                parameters,
+            )
         result = super()._execute_clauseelement(elem, distilled_parameters, execution_options)
         if decision:
             decision(result)

@@ -3,6 +3,7 @@
 `session.new`, `identity_key` and the like are documented, but each costs as much as a whole skip.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -52,10 +53,11 @@ def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
             _parent_execute_state = _NoListeners
             decision = decide(self, statement, params, execution_options, bind_arguments)
         if not isinstance(result := decision, Result):
+            inherited = super(cls, self)._execute_internal
             if type(decision) is Rewritten:
-                (statement, params), decision = decision, None
+                inherited = functools.partial(_run_rewritten, decision, inherited)
             try:
-                result = super(cls, self)._execute_internal(
+                result = inherited(
                     statement,
                     params,
                     execution_options=execution_options,
@@ -69,10 +71,15 @@ def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
                     drop_stand_ins(self)
             if decision is None:
                 return result
-            decision(result)
+            if callable(decision):
+                decision(result)
         return result.scalar() if _scalar_result else result
 
     return execute
+
+
+def _run_rewritten(rewritten: Rewritten, execute: Any, *original: Any, **options: Any) -> Any:
+    return rewritten.run(functools.partial(execute, **options), *original)
 
 
 def bind_for(session: Session, statement: Any, given: Mapping[str, Any] | None) -> Any:

@@ -1,5 +1,6 @@
 """A statement's parts, and the keys by which statements of one shape are recognised."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sqlalchemy import (
@@ -7,15 +8,27 @@ from sqlalchemy import (
     BindParameter,
     BooleanClauseList,
     Grouping,
+    Result,
 )
 from sqlalchemy.sql import operators, visitors
 
 
 class Rewritten(NamedTuple):
-    """What to run in place of a statement."""
+    """What to run in place of a statement, and a test afterwards that it left no row out."""
 
     statement: Any
     parameters: Any
+    was_enough: Callable[[], bool]
+
+    def run(
+        self, execute: Callable[[Any, Any], Result[Any]], statement: Any, parameters: Any
+    ) -> Result[Any]:
+        """Falls back on the original statement and parameters."""
+        result = execute(self.statement, self.parameters)
+        if self.was_enough():
+            return result
+        result.close()
+        return execute(statement, parameters)
 
 
 def cache_key(statement: Any) -> Any:
