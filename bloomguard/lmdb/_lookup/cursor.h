@@ -34,11 +34,24 @@ static PyObject *transaction_cursor(Transaction *self, ARGUMENTS)
 }
 
 /* Each is named, so that a method that we do not know cannot write unnoticed. */
+#define FOR_EACH_STEP(X)                                                                           \
+    X(close) X(count) X(first) X(first_dup) X(item) X(key) X(last) X(last_dup) X(next) X(next_dup) \
+    X(next_nodup) X(prev) X(prev_dup) X(prev_nodup) X(value)
 #define FOR_EACH_READ(X)                                                                           \
-    X(close) X(count) X(first) X(first_dup) X(get) X(item) X(iternext) X(iternext_dup)             \
-    X(iternext_nodup) X(iterprev) X(iterprev_dup) X(iterprev_nodup) X(key) X(last) X(last_dup)     \
-    X(next) X(next_dup) X(next_nodup) X(prev) X(prev_dup) X(prev_nodup) X(set_key) X(set_key_dup)  \
-    X(set_range) X(set_range_dup) X(value) X(_iter_from)
+    X(get) X(iternext) X(iternext_dup) X(iternext_nodup) X(iterprev) X(iterprev_dup)               \
+    X(iterprev_nodup) X(set_key) X(set_key_dup) X(set_range) X(set_range_dup) X(_iter_from)
+
+/* These take no argument and run in tight loops. `raw` is read-only, so a jump is enough. */
+#define CURSOR_STEP(name)                                                                \
+    static PyObject *cursor_##name(Cursor *self, PyObject *Py_UNUSED(unused))            \
+    {                                                                                    \
+        static Method method = {#name};                                                  \
+        if (self->raw && Py_TYPE(self->raw) == method.type && method.flags == METH_NOARGS) \
+            return method.function(self->raw, NULL);                                     \
+        return call(&method, self->raw, NULL, 0, NULL);                                  \
+    }
+
+FOR_EACH_STEP(CURSOR_STEP)
 
 /* Steals `iterator`. If dropping our transaction frees py-lmdb's, the iterator has to hold it. */
 static PyObject *holding_cursor(Cursor *self, PyObject *iterator)

@@ -41,6 +41,7 @@ static PyObject *init_subclass(PyTypeObject *subclass, PyObject *Py_UNUSED(unuse
 #define PUBLIC(prefix, name, parameters) \
     METHOD(#name, prefix##_##name, WITH_KEYWORDS, #name "($self, " parameters ")\n--\n\nAs in py-lmdb.")
 #define PUT_PARAMETERS "key, value=b'', dupdata=True, overwrite=True, append=False"
+#define CURSOR_STEP_METHOD(name) METHOD(#name, cursor_##name, METH_NOARGS, NULL),
 #define CURSOR_READ_METHOD(name) METHOD(#name, cursor_##name, WITH_KEYWORDS, NULL),
 
 static PyTypeObject FilterType = {
@@ -137,6 +138,7 @@ static PyTypeObject EnvironmentType = {
 static PyTypeObject CursorType = {
     CORE_TYPE("CursorCore", Cursor, cursor_dealloc),
     .tp_methods = (PyMethodDef[]){
+        FOR_EACH_STEP(CURSOR_STEP_METHOD)
         FOR_EACH_READ(CURSOR_READ_METHOD)
         PUBLIC(cursor, getmulti, "keys, dupdata=False, dupfixed_bytes=None, keyfixed=False, values=True"),
         PUBLIC(cursor, put, PUT_PARAMETERS),
@@ -148,7 +150,7 @@ static PyTypeObject CursorType = {
         {NULL},
     },
     .tp_members = (PyMemberDef[]){
-        PRIVATE(Cursor, raw, T_OBJECT_EX),
+        {"_raw", T_OBJECT_EX, offsetof(Cursor, raw), READONLY},
         {"db", T_OBJECT_EX, offsetof(Cursor, db), READONLY},
         {"txn", T_OBJECT_EX, offsetof(Cursor, txn), READONLY},
         {NULL},
