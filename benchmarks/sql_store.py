@@ -51,6 +51,10 @@ def by_email(session, n, model=User):
     return session.scalar(select(model).where(model.email == email(n)))
 
 
+def first_by_email(session, n, model=User):
+    return session.scalars(select(model).where(model.email == email(n))).first()
+
+
 def numbers(count, miss_share):
     """Stored numbers are even, so the odd ones miss."""
     rng = random.Random(count)
@@ -102,6 +106,17 @@ class Database:
         times = race(sides, per=len(keys), rounds=rounds)
         return times["guarded"], times["plain"]
 
+    def hits(self):
+        keys = numbers(50, 0)
+
+        def run(factory):
+            for n in keys:
+                with factory() as session:
+                    assert by_email(session, n)
+
+        sides = {name: lambda f=factory: run(f) for name, factory in self.factories.items()}
+        return list(race(sides, per=len(keys), rounds=201).values())
+
     def stray_misses(self):
         """Far enough apart that no window opens."""
         times = {name: [] for name in self.factories}
@@ -147,6 +162,9 @@ class Database:
             yield row(f"{label}, present", self.lookups(look_up, present, rounds=201), slower=1.1)
             times = self.lookups(look_up, present, Twin, rounds=201)
             yield row(f"{label}, unguarded table", times, slower=1.1)
+        times = self.lookups(first_by_email, absent, rounds=11)
+        yield row("`scalars(select).first()`, absent", times, faster=goals[1])
+        yield row("every lookup hits, each in a new session", self.hits(), faster=0.96)
         stray_goal = 1.3 if self.name == "PostgreSQL" else None
         yield row("one stray miss in a new session", self.stray_misses(), faster=stray_goal)
         yield row("insert and commit", self.inserts(1, 20), "no triggers", slower=1.3)

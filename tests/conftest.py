@@ -1,4 +1,5 @@
 import contextlib
+import importlib.util
 import sys
 
 import pytest
@@ -7,6 +8,7 @@ from tests.support.tools import require
 
 SQLITE = ["sqlite", "sqlite-wal", "sqlite-memory"]
 POSTGRES = ["psycopg", "psycopg2"]
+MYSQL = ["pymysql", "mysqldb"]
 
 
 @pytest.fixture(autouse=True)
@@ -38,15 +40,27 @@ def postgres(start_postgres):
         yield server
 
 
+@pytest.fixture(scope="session")
+def mariadb():
+    from tests.support.mariadb import MariaDB, find_mariadb
+
+    require(find_mariadb(), "MariaDB")
+    with contextlib.closing(MariaDB()) as server:
+        yield server
+
+
 @pytest.fixture
 def database_url(request, tmp_path):
-    """Makes the URL of a new, empty database of a kind in SQLITE, or for a PostgreSQL driver."""
+    """Makes the URL of a new, empty database of a kind in SQLITE, or for a server's driver."""
 
     def make(kind):
         if kind == "sqlite-memory":
             return "sqlite://"
         if kind.startswith("sqlite"):
             return f"sqlite:///{tmp_path / 'app.db'}"
+        if kind in MYSQL:
+            require(kind != "mysqldb" or importlib.util.find_spec("MySQLdb"), "mysqlclient")
+            return request.getfixturevalue("mariadb").create_database(kind)
         server = request.getfixturevalue("postgres")
         name = server.create_database()
         request.addfinalizer(lambda: server.sql(f"DROP DATABASE IF EXISTS {name} WITH (FORCE)"))

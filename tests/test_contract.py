@@ -1,4 +1,4 @@
-"""What every guard promises, on LMDB, SQLite and PostgreSQL alike."""
+"""What every guard promises, on each store, with triggers and without."""
 
 import contextlib
 import threading
@@ -63,11 +63,39 @@ class SqlStore:
         guard.close()
 
 
-@pytest.fixture(params=["lmdb", "sqlite", "sqlite-wal", "sqlite-memory", "psycopg"])
+class ScannedStore(SqlStore):
+    """Without triggers. After each write it waits, as the promise asks: here, for a new scan."""
+
+    def __init__(self, site):
+        self._site = site
+
+    def open(self, **options):
+        self._guard = super().open(triggers=False, max_staleness=3600, **options)
+        return self._guard
+
+    def add(self, first, last):
+        self._site.add_users(first, last)
+        self._scan_again()
+
+    def delete(self, first, last):
+        super().delete(first, last)
+        self._scan_again()
+
+    def _scan_again(self):
+        self._site.engine.connect().close()  # which might have written
+        with contextlib.suppress(BloomguardError):
+            self._guard.wait_ready()
+
+
+SCANNED = ["sqlite scanned", "psycopg scanned", "pymysql scanned"]
+
+
+@pytest.fixture(params=["lmdb", "sqlite", "sqlite-wal", "sqlite-memory", "psycopg", *SCANNED])
 def store(request, open_site, tmp_path):
     with contextlib.ExitStack() as stack:
-        is_lmdb = request.param == "lmdb"
-        yield LmdbStore(tmp_path, stack) if is_lmdb else SqlStore(open_site(request.param))
+        kind, *is_scanned = request.param.split()
+        make = ScannedStore if is_scanned else SqlStore
+        yield LmdbStore(tmp_path, stack) if kind == "lmdb" else make(open_site(kind))
 
 
 def share_skipped(store, guard, absent):

@@ -64,7 +64,7 @@ class _AlembicMigration:
     def __init__(self, operations: Operations) -> None:
         context = operations.get_context()
         self._operations = operations
-        self.backend = backend_class(context.dialect.name)
+        self.backend = backend_class(context.dialect.name, triggers=True)
         self.connection = None if context.as_sql else operations.get_bind()
 
     def execute(self, statement: str | Executable) -> None:

@@ -6,7 +6,7 @@ import uuid
 import warnings
 
 import psycopg
-from sqlalchemy import create_engine, event, make_url, select
+from sqlalchemy import NullPool, create_engine, event, make_url, select, text
 from sqlalchemy.orm import sessionmaker
 
 from bloomguard.sql import Guard
@@ -21,6 +21,7 @@ class Site:
     def __init__(self, url, **engine_options):
         self.url = make_url(url)
         self.is_postgres = self.url.get_backend_name() == "postgresql"
+        self.is_mysql = self.url.get_backend_name() == "mysql"
         self.in_memory = not self.url.database
         self._closing = contextlib.ExitStack()
         self.engine = self.new_engine(**engine_options)
@@ -30,6 +31,10 @@ class Site:
         event.listen(self.engine, "before_cursor_execute", lambda *a: self.sent.append(a[2]))
 
     def fill(self):
+        if self.is_mysql:  # where the other models' strings would need a length
+            User.__table__.create(self.engine)
+            self.add_users(1, 5)
+            return self
         Base.metadata.create_all(self.engine)
         with self.Plain.begin() as session:
             session.add_all(sample_rows())
@@ -74,6 +79,10 @@ class Site:
 
     def outside(self, *statements):
         """Run and commit statements as another program. Returns the last one's rows."""
+        if self.is_mysql:
+            with create_engine(self.url, poolclass=NullPool).begin() as connection:
+                results = [connection.execute(text(statement)) for statement in statements]
+                return list(map(tuple, results[-1])) if results[-1].returns_rows else None
         with self.connect() as connection:
             for statement in statements:
                 cursor = connection.execute(statement)
@@ -82,6 +91,9 @@ class Site:
         return rows
 
     def add_users(self, first, last):
+        if self.is_mysql:
+            rows = f"SELECT seq, concat('u', seq, '@example.com') FROM seq_{first}_to_{last}"
+            return self.outside(f"INSERT INTO users (id, email) {rows}")
         self.outside(
             f"WITH RECURSIVE n(i) AS (SELECT {first} UNION ALL SELECT i + 1 FROM n "
             f"WHERE i < {last}) "

@@ -36,12 +36,19 @@ class AsyncGuard(SQLGuard):
         max_staleness: float | None = None,
         memory_limit: int | None = None,
         background: bool = True,
+        triggers: bool = True,
     ) -> None:
         if not hasattr(engine, "sync_engine"):
             raise TypeError(f"expected an AsyncEngine, not {type(engine).__name__}: use Guard")
         policy = SizingPolicy(error_rate, memory_limit)
         super().__init__(
-            engine.sync_engine, specs_of(keys), policy, quiet_window, max_staleness, background
+            engine.sync_engine,
+            specs_of(keys),
+            policy,
+            quiet_window,
+            max_staleness,
+            background,
+            triggers,
         )
 
     async def install(self, *, allow_publication: bool = False) -> None:
@@ -53,14 +60,21 @@ class AsyncGuard(SQLGuard):
 
     async def wait_ready(self, timeout: float | None = None) -> bool:
         limit = None if timeout is None else timeout + _GRACE
-        manager, keys = self._manager, self._manager.guarded_keys.values()
+        manager = self._manager
+
+        def polls_succeed() -> bool | None:
+            return all(map(manager.polled, manager.guarded_keys.values()))
+
         with contextlib.suppress(TimeoutError):  # a connection that hangs
             async with asyncio.timeout(limit):
                 for pause in pauses(timeout):
                     await asyncio.sleep(pause)
                     is_ready = await self._run(lambda: manager.check_ready(forever=limit is None))
+                    if is_ready is False:
+                        return False
                     # Again on this loop, whose lookups have a connection of their own for polls.
-                    if is_ready and await in_greenlet(lambda: all(map(manager.polled, keys))):
+                    is_ready = is_ready and await in_greenlet(polls_succeed)
+                    if is_ready:
                         return True
         return False
 

@@ -46,6 +46,7 @@ class SQLGuard:
         quiet_window: float,
         max_staleness: float | None,
         background: bool,
+        triggers: bool,
     ) -> None:
         if not specs:
             raise ValueError("name at least one column to guard, such as User.email")
@@ -53,6 +54,11 @@ class SQLGuard:
             raise ValueError("the engine has a schema_translate_map: name the schema in the model")
         check_seconds("quiet_window", quiet_window, most=1)
         check_seconds("max_staleness", max_staleness or 0, most=86_400)
+        if not (triggers or max_staleness):
+            raise ValueError(
+                "without triggers a guard learns of others' writes only by scanning again, so say "
+                "for how many seconds they may go unseen, as in triggers=False, max_staleness=5"
+            )
         self._manager = FilterManager(
             engine,
             specs,
@@ -60,6 +66,7 @@ class SQLGuard:
             quiet_window=quiet_window,
             max_staleness=max_staleness or 0.0,
             background=background,
+            triggers=bool(triggers),
         )
         self._quiet_window = quiet_window
         self._answerer = Answerer(self._manager)

@@ -14,7 +14,7 @@ from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.verify import verify_report
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard.sql._backends import backend_class
-from bloomguard.sql._backends.base import InstallOptions
+from bloomguard.sql._backends.base import BackendOptions, InstallOptions
 from bloomguard.sql._backends.dry_run import Verdict, dry_run
 from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.signals import Busy
@@ -35,9 +35,9 @@ class DatabaseGuard:
     """
 
     def __init__(self, url: URL) -> None:
-        make_backend = backend_class(url.get_backend_name())
+        make_backend = backend_class(url.get_backend_name(), triggers=True)
         engine = _engine(make_backend.usable_url(url))
-        self._backend = make_backend(engine, background=False)
+        self._backend = make_backend(engine, BackendOptions())
         if not self._backend.connections.can_open:  # it is waiting for an application to connect
             self._backend.connections.run(lambda: engine.connect().close())
         self._keys: dict[KeySpec, GuardedKey] = {}

@@ -26,6 +26,7 @@ class Guard(SQLGuard):
     max_staleness: gives up exactness. Other processes' commits may go unseen for these seconds.
     memory_limit: the most bytes for each filter. Too few cost accuracy, never correctness.
     background: with False there are no threads, and only explicit calls load or build filters.
+    triggers: with False it installs nothing, and scans the table about every `max_staleness`.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Guard(SQLGuard):
         max_staleness: float | None = None,
         memory_limit: int | None = None,
         background: bool = True,
+        triggers: bool = True,
     ) -> None:
         if hasattr(engine, "sync_engine") or (
             isinstance(engine, Engine) and engine.dialect.is_async
@@ -45,7 +47,9 @@ class Guard(SQLGuard):
         if not isinstance(engine, Engine):
             raise TypeError(f"expected an Engine from create_engine, not {type(engine).__name__}")
         policy = SizingPolicy(error_rate, memory_limit)
-        super().__init__(engine, specs_of(keys), policy, quiet_window, max_staleness, background)
+        super().__init__(
+            engine, specs_of(keys), policy, quiet_window, max_staleness, background, triggers
+        )
 
     def install(self, *, allow_publication: bool = False) -> None:
         """Create or mend the triggers and tables, and build the filters. Safe to call again.
@@ -61,9 +65,7 @@ class Guard(SQLGuard):
 
     def wait_ready(self, timeout: float | None = None) -> bool:
         """True once every filter answers. Raises InstallError if the guard is not installed."""
-        return wait_until(
-            lambda: self._manager.check_ready(forever=timeout is None) or None, timeout
-        )
+        return wait_until(lambda: self._manager.check_ready(forever=timeout is None), timeout)
 
     def missing(self, key: KeyColumns, values: Iterable[T]) -> list[T]:
         """The values that no committed row has, in the order given. Exact."""

@@ -38,6 +38,12 @@ class InstallOptions:
     allow_publication: bool = False
 
 
+@dataclass(frozen=True)
+class BackendOptions:
+    background: bool = False
+    max_staleness: float = 0.0
+
+
 class Migration(Protocol):
     """Where an Alembic operation's statements go."""
 
@@ -54,14 +60,15 @@ class Backend(abc.ABC):
 
     drivers: ClassVar[tuple[str, ...]]
     binding_class: ClassVar[type[Binding]] = Binding
+    needs_triggers: ClassVar[bool] = True
     has_quiet_windows: ClassVar[bool]
     saves_in_background: ClassVar[bool]  # whether an automatic rebuild may save its filter
 
     binding: Binding
     connections: Connections
-    polls: Polls
+    polls: Polls  # which a backend without triggers never runs
 
-    def __init__(self, engine: Engine, *, background: bool) -> None:
+    def __init__(self, engine: Engine, options: BackendOptions) -> None:
         self.engine = engine
 
     @classmethod

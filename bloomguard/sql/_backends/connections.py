@@ -11,7 +11,7 @@ from typing import TypeVar
 from sqlalchemy import Connection, Engine
 
 from bloomguard.sql._backends.signals import Busy
-from bloomguard.sql._engine.watch import EngineWatch, OwnEngine
+from bloomguard.sql._engine.watch import EngineWatch, OwnEngine, OwnQuery
 from bloomguard.sql._sqlalchemy.connections import (
     initialise_dialect,
     never_clean_up,
@@ -107,7 +107,9 @@ class Connections:
         has_idle = getattr(engine.pool, "checkedin", int)() > 0
         # An async engine's pool belongs to the application's event loop, and we are not on it.
         if not engine.dialect.is_async and has_idle and not unusual and not has_effects:
-            return Connection(engine)  # of the plain class, which asks no guard
+            connection = OwnQuery(engine)
+            self._watch.ignore(connection)
+            return connection
         return self.open()
 
     def after_fork_in_child(self) -> None:

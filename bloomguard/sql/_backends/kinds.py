@@ -2,7 +2,7 @@
 
 It is a name, such as "int32", and for some a colon and these details in JSON:
 
-folds      what the server's lower() makes of each printable ASCII character
+folds      what the server's lower(), or its collation, makes of each printable ASCII character
 labels     an enum's, with `type`, its id
 collation  the column's own
 ascii      true if the filter holds its keys with their ASCII letters in lower case

@@ -1,6 +1,6 @@
 """The exceptions by which a backend reports a state that the guard deals with by itself."""
 
-from bloomguard._errors import InstallError
+from bloomguard._errors import BloomguardError, InstallError
 from bloomguard.sql._backends.key_spec import KeySpec
 
 INSTALL_AGAIN = "Run bloomguard install, or call guard.install()"
@@ -22,8 +22,16 @@ class Reconnect(Exception):
     """This connection can no longer be trusted, but a new one can."""
 
 
+class NotWorthIt(BloomguardError):
+    """Scanning the table as often as would be needed costs too much. The message gives advice."""
+
+
 class Unreadable(Exception):
     """The keys that a transaction has written cannot all be read, or its table is not the same."""
+
+
+class NotPermitted(InstallError):
+    """This role may not read the table. The guard may be sound for others."""
 
 
 class NotInstalled(InstallError):

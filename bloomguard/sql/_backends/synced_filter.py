@@ -29,6 +29,7 @@ class SyncedFilter:
     may_be_shadowed: bool = False  # the table's name could mean another table to the application
     behind: bool = False  # it must catch up before it answers again
     superseded: bool = False  # another filter has been saved, which may be a better one
+    is_due: bool = False  # a new scan is wanted, to take its place
     polled_at: float = 0.0  # when the last poll that succeeded was sent
     adopted_at: float = field(default_factory=time.monotonic)
     trust: tuple[float, int | None] = (0.0, None)  # until when, and the engine's commit mark

@@ -31,10 +31,12 @@ _QUERY = re.compile(r"[\s(]*+(?:select|with)\b")
 _ROW_CHANGE = re.compile(r"\s*+(?:insert|update|delete)\b", re.IGNORECASE)
 _KEEPS_LOCKS = re.compile(r"\s*+(?:insert|update|delete|savepoint|release)\b", re.IGNORECASE)
 _STRING_OR_COMMENT = re.compile(
-    r"""'[^']*+'|"[^"]*+"|%\(\w++\)s|\$\d++|--[^\n]*+|/\*(?:[^*/]|\*(?!/)|/(?!\*))*+\*/"""
+    r"""'[^']*+'|"[^"]*+"|`[\w ]++`|%\(\w++\)s|\$\d++|--[^\n]*+|/\*(?:[^*/]|\*(?!/)|/(?!\*))*+\*/"""
 )
 # Where a string or comment begins or ends here depends on the database, the driver or a setting.
-_AMBIGUOUS = re.compile(r"""\\'|\r(?!\n)|(?:\[[^][]*?|%\([^()]*?)(?:['"]|--|/\*)""")
+_AMBIGUOUS = re.compile(
+    r"""\\['"]|\r(?!\n)|/\*M?!|--\S|(?:\[[^][]*?|%\([^()]*?|#[^#\n]*?)(?:['"]|--|/\*)"""
+)
 # Once strings and comments are gone: other quotes, nested comments, or a second statement.
 _NOT_UNDERSTOOD = re.compile(r"""[$`'"]|/\*|\*/|; ?[^ ]""")
 _WORD = re.compile(r"([\w.\x80-\U0010ffff]++)(\(?)")
@@ -42,7 +44,8 @@ _BEGIN = re.compile(r"begin(?: (?:deferred|immediate|exclusive))?(?: transaction
 _SETS_UP = re.compile(
     r"\b(?:(?<!set local )(?:search_path|default_transaction_isolation)|pg_temp"
     r"|(?:create|replace|into|global|local) temp(?:orary)?"
-    r"|set (?:session )?(?:role|schema|authorization|characteristics)(?! ?=))\b"
+    r"|set (?:session )?(?:role|schema|authorization|characteristics)(?! ?=)"
+    r"|^use|set session transaction|(?:tx|transaction)_isolation(?= ?:?=))\b"
     r"""|\btemp["'`\]]? ?\."""
 )
 _LONGEST_CACHED = 4_000

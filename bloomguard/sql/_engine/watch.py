@@ -49,6 +49,10 @@ class WatchedConnection(Connection):
         return pooled(self).info
 
 
+class OwnQuery(Connection):
+    """One from the application's pool, on which the guard only reads."""
+
+
 class Difference:
     """While one exists, some connection may not be set up as the guard's are."""
 
@@ -65,7 +69,7 @@ class EngineWatch:
         self.driver_begins = False  # so that a transaction's first read takes a lock or snapshot
         self.on_dispose: weakref.WeakKeyDictionary[Any, Callable[[Any], None]]
         self.on_dispose = weakref.WeakKeyDictionary()
-        self._commits = 0
+        self.commits = 0
         self._may_commit: set[int] | None = None  # pool entries, by the id() of their info
         for name in _STATEMENT_EVENTS:
             event.listen(engine, name, self._on_statement)
@@ -86,7 +90,7 @@ class EngineWatch:
 
     def commit_mark(self) -> int | None:
         """A number that changes when this engine commits; None while it may do so unnoticed."""
-        return None if self._may_commit else self._commits
+        return None if self._may_commit else self.commits
 
     def hears_every_statement(self, dialect: Any) -> bool:
         """An earlier listener could run a statement itself, and so hide it from ours."""
@@ -119,7 +123,7 @@ class EngineWatch:
                 self._note_read(connection, effect)
         elif effect is Effect.BEGINS:
             TransactionState.of(connection).has_begun = True
-        else:
+        elif type(connection) is not OwnQuery:
             transaction = TransactionState.of(connection)
             transaction.writes += 1
             # A streamed statement may write as it is fetched.
@@ -163,12 +167,17 @@ class EngineWatch:
     def _on_checkin(self, driver_connection: Any, entry: Any) -> None:
         entry.info.pop("bloomguard_wrote", None)
         if self._may_commit and id(entry.info) in self._may_commit:
-            self._commits += 1
+            self.commits += 1
             self._may_commit.discard(id(entry.info))
 
 
 def watch_of(connection: Connection) -> EngineWatch | None:
     return vars(connection.dialect).get("_bloomguard_watch")
+
+
+def was_set_up(connection: Connection) -> bool:
+    """Whether a statement may have changed what the connection's later transactions see."""
+    return "bloomguard_difference" in (pool_info(connection) or ())
 
 
 def session_class_on(connection: Connection) -> type[Session] | None:

@@ -54,7 +54,10 @@ class MissingSearch:
     def try_poll(self) -> None:
         """Spares `screen` its poll, where only this caller can use the connection for polls."""
         self._manager.check_open()
-        self._synced = self._manager.polled(self._guarded) if self._manager.enabled else None
+        self._synced = self._manager.polled(self._guarded) if self._may_screen() else None
+
+    def _may_screen(self) -> bool:
+        return self._manager.enabled and not self._manager.prover.may_miss_own_commit()
 
     def screen(self) -> None:
         self._values = values = plain_values(self._given)
@@ -63,8 +66,8 @@ class MissingSearch:
             raise TypeError(f"each value for {self._guarded.spec.name} must be a tuple of {width}")
         manager, guarded = self._manager, self._guarded
         manager.check_open()
-        if manager.enabled and self._synced is None:
-            self._synced = manager.proven(guarded, patience=2.0)
+        if self._synced is None and self._may_screen():
+            self._synced = manager.proven(guarded, patience=manager.prover.patience)
         synced = self._synced
         if synced is None:
             self._unjudged = list(range(len(values)))

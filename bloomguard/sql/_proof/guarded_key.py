@@ -50,6 +50,10 @@ class GuardedKey:
             self.misses_that_repay_a_scan = self.misses + synced.keys // 5_000
             self.stop(why)
 
+    def stand_aside(self, advice: Exception) -> None:
+        self.synced = None
+        self.stop(str(advice), advice.with_traceback(None))
+
     def stop(self, why: str, error: Exception | None = None) -> None:
         self.trouble, self.error = why, error
         self._log.stopped(why)

@@ -30,6 +30,8 @@ _SHORTEST_LEAD = 0.008  # by which a renewal comes before the trust ends: a thre
 
 
 class Prover:
+    patience = 2.0  # seconds for which `missing` waits for a filter to be mended
+
     def __init__(
         self,
         backend: Backend,
@@ -108,6 +110,10 @@ class Prover:
             return self._poll_on(poller, guarded, synced, window)
 
         return self._polls.run(unless_just_done, callers)
+
+    def may_miss_own_commit(self) -> bool:
+        """Whether a `poll` that succeeds may yet leave out what this engine has committed."""
+        return False
 
     def check_now_and_then(self, guarded: GuardedKey, synced: SyncedFilter) -> None:
         """For a lookup that the filter does not fit. Only a poll can find the filter at fault."""

@@ -12,7 +12,7 @@ from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.worker import Worker
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard.sql._backends.base import Backend, Saving
-from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken
+from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, NotWorthIt
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._engine.shared import while_in_use
 from bloomguard.sql._proof.guarded_key import GuardedKey, describe
@@ -57,9 +57,11 @@ class FilterBuilder:
             return True
         long_log = synced.backlog > max(_BACKLOG_WORTH_SAVING, synced.keys // 10)
         worth_saving = long_log and self.backend.saves_in_background
-        return worth_saving or synced.superseded or guarded.is_spoiled(synced)
+        return worth_saving or synced.superseded or synced.is_due or guarded.is_spoiled(synced)
 
     def seconds_until_due(self, guarded: GuardedKey) -> float:
+        if guarded.is_answering and (synced := guarded.synced) and synced.is_due:
+            return 0.0  # whoever asked for it has weighed its cost
         return (guarded.rebuilds if guarded.is_answering else guarded.repairs).remaining()
 
     def tend(self, connect: Callable[[], Connection], guarded: GuardedKey) -> bool:
@@ -69,12 +71,17 @@ class FilterBuilder:
         """
         synced, broken, started = guarded.synced, not guarded.is_answering, time.monotonic()
         try:
-            if synced and not broken:
+            if synced and synced.is_due:
+                broken = True  # if this fails, there is nothing to fall back on
+                self._rescan(connect(), guarded)
+            elif synced and not broken:
                 self._renew(connect(), guarded, synced)
             else:
                 self._mend(connect(), guarded)
         except (Busy, LogBroken, CatchUpNeeded, Interrupted):
             pass
+        except NotWorthIt as advice:
+            guarded.stand_aside(advice)
         except Exception as error:
             why = str(error) if isinstance(error, BloomguardError) else describe(error)
             if not broken:
@@ -112,7 +119,10 @@ class FilterBuilder:
             spec, saving = guarded.spec, Saving.EMPTY_LOG
             return self.backend.build(connection, spec, self.policy, report, saving=saving)
 
-        guarded.adopt(persistently(guarded, build), "it was rebuilt")
+        try:
+            guarded.adopt(persistently(guarded, build), "it was rebuilt")
+        except NotWorthIt as advice:
+            guarded.stand_aside(advice)
 
     def save_at_close(self, guarded: GuardedKey) -> None:
         """Spare the next process a scan, where automatic rebuilds do not save their filter."""

@@ -14,13 +14,14 @@ from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.verify import verify_report
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard.sql._backends import backend_class
-from bloomguard.sql._backends.base import InstallOptions
+from bloomguard.sql._backends.base import BackendOptions, InstallOptions
 from bloomguard.sql._backends.key_spec import KeySpec
-from bloomguard.sql._backends.signals import Busy, LogBroken, NotInstalled
+from bloomguard.sql._backends.signals import Busy, LogBroken, NotInstalled, NotWorthIt
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._engine.watch import EngineWatch
 from bloomguard.sql._proof.guarded_key import GuardedKey
 from bloomguard.sql._proof.prover import Prover
+from bloomguard.sql._proof.scan_prover import ScanProver
 from bloomguard.sql._sqlalchemy.greenlets import outside_the_loop
 from bloomguard.sql._upkeep.builder import FilterBuilder, persistently
 from bloomguard.sql._upkeep.scheduler import Scheduler
@@ -39,19 +40,22 @@ class FilterManager:
         quiet_window: float,
         max_staleness: float,
         background: bool,
+        triggers: bool = True,
     ) -> None:
         self.engine = engine
-        make_backend = backend_class(engine.dialect.name, engine.dialect.driver)
-        self.backend = make_backend(engine, background=background)
+        make_backend = backend_class(engine.dialect.name, engine.dialect.driver, triggers=triggers)
+        self.backend = make_backend(engine, BackendOptions(background, max_staleness))
         self.connections = self.backend.connections
         self.watch = EngineWatch.of(engine)
         self.guarded_keys = {spec: GuardedKey(spec) for spec in specs}
         self.builder = FilterBuilder(self.backend, policy)
         self.scheduler = Scheduler(self.builder, background=background)
-        self.prover = Prover(
+        make_prover = (
+            functools.partial(Prover, quiet_window=quiet_window) if triggers else ScanProver
+        )
+        self.prover: Prover | ScanProver = make_prover(
             self.backend,
             self.guarded_keys.values(),
-            quiet_window=quiet_window,
             max_staleness=max_staleness,
             on_change=self.scheduler.request,
         )
@@ -104,8 +108,8 @@ class FilterManager:
             }
         return verify_report(comparisons)
 
-    def check_ready(self, *, forever: bool) -> bool:
-        """One step of waiting. Raises InstallError where waiting cannot help."""
+    def check_ready(self, *, forever: bool) -> bool | None:
+        """One step of waiting, which None continues. Raises InstallError for a faulty guard."""
         self.check_open()
         keys = self.guarded_keys.values()
         waiting = [guarded for guarded in keys if self.proven(guarded, in_caller=forever) is None]
@@ -113,7 +117,9 @@ class FilterManager:
             if isinstance(guarded.error, InstallError if forever else NotInstalled):
                 with contextlib.suppress(Busy, LogBroken), self.connections.open() as connection:
                     self.builder.load(connection, guarded)  # raises, unless it was installed since
-        return not waiting
+        if any(isinstance(guarded.error, NotWorthIt) for guarded in waiting):
+            return False
+        return not waiting or None
 
     def polled(self, guarded: GuardedKey) -> SyncedFilter | None:
         """The filter, if one poll shows that it holds every key committed before this call."""

@@ -50,7 +50,8 @@ class Scheduler:
 
     def tend_now(self, guarded: GuardedKey) -> None:
         """For explicit calls. Without background work, a filter that answers is left as it is."""
-        if self._background or not guarded.is_answering:
+        is_due = (synced := guarded.synced) and synced.is_due
+        if self._background or is_due or not guarded.is_answering:
             self._tend([guarded])
 
     def stop(self) -> None:

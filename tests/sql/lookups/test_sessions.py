@@ -219,7 +219,9 @@ def test_mistakes_get_errors_that_name_them(site):
     guard = site.new_guard()
     translating = site.engine.execution_options(schema_translate_map={None: "t"})
     for error, words, mistake in [
-        (InstallError, "mysql.*SQLite or PostgreSQL", lambda: Guard(_engine_for("mysql"), User.id)),
+        (InstallError, "mssql.*SQLite, Postg", lambda: Guard(_engine_for("mssql"), User.id)),
+        (InstallError, "triggers=False, max_stal", lambda: Guard(_engine_for("mysql"), User.id)),
+        (ValueError, "max_staleness=5", lambda: Guard(site.engine, User.id, triggers=False)),
         (TypeError, "Engine", lambda: Guard("sqlite://", User.id)),
         (TypeError, "use Guard", lambda: AsyncGuard(site.engine, User.id)),
         (ValueError, "at least one column", lambda: Guard(site.engine)),

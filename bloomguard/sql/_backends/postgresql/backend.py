@@ -11,7 +11,14 @@ from sqlalchemy import URL, Connection, Dialect, Engine, SingletonThreadPool, St
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard.sql._backends.base import Backend, InstallOptions, Migration, Report, Saving
+from bloomguard.sql._backends.base import (
+    Backend,
+    BackendOptions,
+    InstallOptions,
+    Migration,
+    Report,
+    Saving,
+)
 from bloomguard.sql._backends.connections import Connections
 from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.loop_polls import LoopPolls
@@ -37,18 +44,18 @@ class PostgresBackend(Backend):
     has_quiet_windows = True
     saves_in_background = True
 
-    def __init__(self, engine: Engine, *, background: bool) -> None:
+    def __init__(self, engine: Engine, options: BackendOptions) -> None:
         if isinstance(engine.pool, StaticPool | SingletonThreadPool):
             raise InstallError(
                 f"under {type(engine.pool).__name__} sessions see each other's uncommitted rows, "
                 "which a guard cannot: use the default pool"
             )
-        super().__init__(engine, background=background)
+        super().__init__(engine, options)
         self.binding = self.binding_class(engine.dialect)
         self.connections = Connections(engine)
         if engine.dialect.is_async:
             self.polls = LoopPolls.shared(self, self.connections, PostgresPoller)
-        elif background:
+        elif options.background:
             with_time_limit = functools.partial(PostgresPoller, with_time_limit=True)
             self.polls = NetworkPolls.shared(self, self.connections, with_time_limit)
         else:
@@ -180,9 +187,12 @@ class PostgresBackend(Backend):
             "current_setting('transaction_isolation')"
         )
         relation, level = connection.execute(sql, {"name": catalog.table_sql(synced.spec)}).one()
-        if relation != _log_of(synced).relation:
+        if relation != self._relation_of(synced):
             return "other_table"
         return self.isolation_doubt(connection.dialect, {"isolation_level": level.upper()})
+
+    def _relation_of(self, synced: SyncedFilter) -> int:
+        return _log_of(synced).relation
 
     @staticmethod
     def isolation_doubt(dialect: Dialect, options: Any) -> str | None:

@@ -8,6 +8,7 @@ from bloomguard.sql._backends.base import check_version
 from bloomguard.sql._backends.key_spec import KeySpec, quote
 from bloomguard.sql._backends.postgresql.scripts import script
 from bloomguard.sql._backends.postgresql.transactions import run_verbatim
+from bloomguard.sql._backends.signals import NotPermitted
 
 VERSION = 2
 
@@ -84,7 +85,8 @@ def check_readable(connection: Connection, spec: KeySpec) -> None:
     row = connection.execute(sql, {"relation": relation_of(connection, spec)}).first()
     if row and not row[1]:
         has = "only column-level grants on" if row[2] else "no right to read"
-        raise spec.refused(
+        refusal = spec.refused(
             f"this role has {has} the table, and a filter needs the whole of it: "
             f"GRANT SELECT ON {table_sql(spec)} TO {row[0]}"
         )
+        raise NotPermitted(*refusal.args)

@@ -121,8 +121,10 @@ def differs(entry: Any, options: InstallOptions) -> bool:
 
 def _run(migration: Migration, name: str, spec: KeySpec, request: dict[str, Any]) -> None:
     """A DO block takes no parameters, so it finds its request in a setting."""
-    value = bindparam("request", json.dumps(request), Text())
-    sql = "SELECT pg_catalog.set_config('bloomguard.request', CAST(:request AS text), false)"
+    # A script may double backslashes, so they travel as a character that this JSON never has.
+    value = bindparam("request", json.dumps(request).replace("\\", "¬"), Text())
+    restored = "replace(CAST(:request AS text), chr(172), chr(92))"
+    sql = f"SELECT pg_catalog.set_config('bloomguard.request', {restored}, false)"
     with _explained(spec):
         migration.execute(text(sql).bindparams(value))
         migration.execute(script(name))

@@ -10,6 +10,7 @@ from sqlalchemy.exc import DBAPIError
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard.sql._backends.base import Report, Saving
 from bloomguard.sql._backends.key_spec import KeySpec, quote
+from bloomguard.sql._backends.kinds import name_and_details
 from bloomguard.sql._backends.postgresql import catalog
 from bloomguard.sql._backends.postgresql.transactions import REFUSED, message, sqlstate
 from bloomguard.sql._backends.signals import INSTALL_AGAIN, NotInstalled, Unreadable
@@ -27,11 +28,21 @@ class Channel(Protocol):
 
 def key_sql(synced: SyncedFilter) -> str:
     """A row's key as the triggers log it, whatever casts, overloads and settings there are."""
-    columns = list(map(quote, synced.spec.columns))
-    parts = (
-        f"pg_catalog.concat(chr(92), 'x', encode({column}, 'hex'))" if kind == "bytes" else column
-        for column, kind in zip(columns, synced.kinds, strict=True)
-    )
+    columns = list(map(quote, synced.spec.column_names))
+
+    def part_sql(column: str, kind: str) -> str:
+        match name_and_details(kind):
+            case "bytes", _:
+                return f"pg_catalog.concat(chr(92), 'x', encode({column}, 'hex'))"
+            case "padded", _:
+                return f"pg_catalog.rtrim(pg_catalog.concat({column}))"
+            case "citext", _:
+                return f'pg_catalog.lower(pg_catalog.concat({column}) COLLATE "default")'
+            case _, {"folds": _}:
+                return f"pg_catalog.lower({column})"
+        return column
+
+    parts = map(part_sql, columns, synced.kinds)
     joined = f'pg_catalog.concat_ws(chr(31), {", ".join(parts)}) COLLATE "C"'
     return f"CASE WHEN pg_catalog.num_nulls({', '.join(columns)}) = 0 THEN {joined} END"
 

@@ -15,6 +15,7 @@ from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard.sql._backends.base import (
     Backend,
+    BackendOptions,
     InstallOptions,
     Migration,
     Report,
@@ -51,8 +52,8 @@ class SQLiteBackend(Backend):
     has_quiet_windows = False
     saves_in_background = False  # it would give the application "database is locked"
 
-    def __init__(self, engine: Engine, *, background: bool) -> None:
-        super().__init__(engine, background=background)
+    def __init__(self, engine: Engine, options: BackendOptions) -> None:
+        super().__init__(engine, options)
         self._files = OpenFiles.of(engine)
         self.binding = self.binding_class(engine.dialect)
         if must_borrow(engine):

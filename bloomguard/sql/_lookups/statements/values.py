@@ -83,6 +83,7 @@ _KINDS: dict[str, Encoder] = {
     "int64": _integer(64),
     "text": _text,
     "padded": _padded,
+    "weighed": _padded,
     "citext": _text,
     "enum": _text,
     "word": _word,
@@ -126,7 +127,7 @@ def key_encoder(
     ):
         return lambda value: None
     details = name_and_details(kind)[1]
-    encode = _refined(_KINDS[name], details, is_folded=in_lower or name == "citext")
+    encode = _refined(_KINDS[name], details, is_folded=in_lower or name in ("citext", "weighed"))
     process = binding.processor(bound_as)
     if process is None:
         return encode

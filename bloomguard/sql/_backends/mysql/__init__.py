@@ -1,0 +1,1 @@
+"""MySQL and MariaDB, which are guarded only without triggers."""

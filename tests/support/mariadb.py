@@ -1,0 +1,52 @@
+"""A throwaway MariaDB server on loopback."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import uuid
+
+import pymysql
+
+from tests.support.postgres import free_port, scratch_directory, unprivileged
+from tests.support.waiting import eventually
+
+
+def find_mariadb():
+    return shutil.which("mariadbd", path=os.environ.get("PATH", "") + ":/usr/sbin")
+
+
+class MariaDB:
+    def __init__(self):
+        self.home, self.port = scratch_directory(), free_port()
+        options = ["--no-defaults", f"--datadir={self.home / 'data'}", "--innodb-log-file-size=4M"]
+        quietly = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, **unprivileged()}
+        setup = ["--auth-root-authentication-method=normal", "--skip-test-db"]
+        subprocess.run(
+            ["mariadb-install-db", *options, *setup], check=True, cwd=self.home, **quietly
+        )
+        options += [f"--port={self.port}", "--bind-address=127.0.0.1", "--socket=socket"]
+        options += ["--character-set-server=utf8mb4", "--innodb-flush-log-at-trx-commit=0"]
+        self.process = subprocess.Popen([find_mariadb(), *options], cwd=self.home, **quietly)
+        eventually(self._answers)
+
+    def _answers(self):
+        with contextlib.suppress(pymysql.OperationalError):
+            return self.sql("SELECT 1")
+
+    def sql(self, statement):
+        with pymysql.connect(host="127.0.0.1", port=self.port, user="root") as connection:
+            cursor = connection.cursor()
+            cursor.execute(statement)
+            return cursor.fetchall()
+
+    def create_database(self, driver):
+        """Returns its URL."""
+        name = f"test_{uuid.uuid4().hex[:12]}"
+        self.sql(f"CREATE DATABASE {name}")
+        return f"mysql+{driver}://root@127.0.0.1:{self.port}/{name}"
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+        shutil.rmtree(self.home)
