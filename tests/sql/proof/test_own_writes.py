@@ -312,9 +312,11 @@ def test_what_a_postgresql_transaction_can_do_to_itself(site, subtests):
 
 @on_drivers("psycopg", "psycopg2")
 def test_a_key_that_the_clients_encoding_lacks_fails_no_transaction(site):
-    site.fill().guard(User.email)
+    guard = site.fill().guard(User.email)
     with site.Session() as session:
         session.execute(text("SET LOCAL client_encoding = 'LATIN1'"))
-        session.execute(text("INSERT INTO users (id, email) VALUES (50, chr(1046))"))
-        assert session.scalar(select(User.id).filter_by(email="nobody")) is None
-        assert has(session, 50)
+        for n, letter in [(50, "a"), (51, "Ж")]:  # only the first read has a savepoint
+            session.execute(text(f"INSERT INTO users (id, email) VALUES ({n}, chr({ord(letter)}))"))
+            assert session.scalar(select(User.id).filter_by(email="nobody")) is None
+        assert has(session, 51)
+    assert total(guard, "skipped") == 2
