@@ -157,18 +157,17 @@ def advice(name, url, workload):
         survey.attach(surveyed)
         play(workload, [(surveyed, Twin)], writer=surveyed)
     key = survey.report().keys["twins.email"]
-    options = {"quiet_window": key.quiet_window} if key.quiet_window else {}
-    with Guard(engines[1], User.email, **options) as guard:
+    with Guard(engines[1], User.email, **key.options) as guard:
         guard.install()
         guard.attach(guarded)
         ours, theirs = play(workload, [(guarded, User), (plain, Twin)], writer)
         guard.uninstall()
     for engine in engines:
         engine.dispose()
-    setting = f"`quiet_window={key.quiet_window}`" if options else "the defaults"
+    setting = ", ".join(f"`{name}={value}`" for name, value in key.options.items())
     return [
         f"{name}: {workload.name}",
-        f"a guard, with {setting}" if key.pays else "no guard",
+        f"a guard, with {setting or 'the defaults'}" if key.pays else "no guard",
         f"{theirs / ours:.2f}x as fast",
         "right" if key.pays == (theirs / ours > 1.05) else "**wrong**",
     ]

@@ -35,18 +35,15 @@ class _Pending:
 
 class CommitCounts:
     def __init__(self) -> None:
+        self.total = 0  # that may have written anything
         self._counts: dict[tuple[str, Changed], int] = collections.defaultdict(int)
 
     def note_statement(self, connection: Connection, sql: str) -> str | None:
-        """Returns the table's name, as `table_name` gives it, if the statement adds rows to one."""
-        if not (write := _WRITE.match(sql)):
-            return None
-        table, changed = _unquoted(write[2]), None
-        if write[1].lower() == "update":
-            changed = frozenset(map(_unquoted, _ASSIGNED.findall(_LITERAL.sub("", sql))))
+        """For one that may write. Returns the `table_name` that it adds rows to, if any."""
+        table, changed = _written(sql)
         info, transaction = pool_info(connection), connection.get_transaction()
         if commits_each_statement(connection):
-            self._count(table, changed)
+            self._count({table: changed})
         elif info is not None and transaction is not None:
             pending = info.get(_PENDING)
             if pending is None or pending.transaction() is not transaction:
@@ -61,8 +58,7 @@ class CommitCounts:
         pending = info.pop(_PENDING, None)
         transaction = pending and pending.transaction()
         if transaction and transaction.is_active:  # otherwise it was rolled back, some time ago
-            for table, changed in pending.tables.items():
-                self._count(table, changed)
+            self._count(pending.tables)
 
     def of(self, spec: KeySpec) -> int:
         columns = {column.lower() for column in spec.column_names}
@@ -72,9 +68,20 @@ class CommitCounts:
             if table == table_name(spec) and (changed is None or changed & columns)
         )
 
-    def _count(self, table: str, changed: Changed) -> None:
-        if (table, changed) in self._counts or len(self._counts) < _MOST_KINDS:
-            self._counts[table, changed] += 1
+    def _count(self, tables: dict[str, Changed]) -> None:
+        self.total += 1
+        for kind in tables.items():
+            if kind in self._counts or len(self._counts) < _MOST_KINDS:
+                self._counts[kind] += 1
+
+
+def _written(sql: str) -> tuple[str, Changed]:
+    if not (write := _WRITE.match(sql)):
+        return "", frozenset()
+    if write[1].lower() != "update":
+        return _unquoted(write[2]), None
+    assigned = _ASSIGNED.findall(_LITERAL.sub("", sql))
+    return _unquoted(write[2]), frozenset(map(_unquoted, assigned))
 
 
 def table_name(spec: KeySpec) -> str:

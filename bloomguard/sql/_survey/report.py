@@ -22,7 +22,7 @@ class KeyReport:
     nbytes: int | None  # the filter's likely size, in each process
     pays: bool
     advice: str
-    quiet_window: float | None  # None for the default
+    options: Mapping[str, float]  # for its Guard, where the defaults do not suit it
 
     @property
     def skippable_share(self) -> float:

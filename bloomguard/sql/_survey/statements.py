@@ -52,6 +52,8 @@ def keys_used(statement: Any, binding: Binding) -> list[KeyUse]:
     if isinstance(plan, NoPlan):
         return [KeyUse(key, plan.reason) for key in dict.fromkeys(unique or singles)]
     ways = sorted(plan.ways, key=lambda way: way[0].index)
+    # Beside a unique key, a joined table's status column, say, is unlikely to be what is absent.
+    ways = [way for way in ways if way[0].index < len(set(unique))] or ways
     best = {column_in(candidates[way[0].index][0]).table: way for way in reversed(ways)}
     lookups = {lookup.index: lookup for way in best.values() for lookup in way}
     is_summary = bool(plan.rows_if_absent)

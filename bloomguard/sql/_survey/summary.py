@@ -2,7 +2,7 @@
 
 import copy
 import keyword
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import Column, ColumnElement, Engine
@@ -12,7 +12,7 @@ from bloomguard.sql._backends.base import Backend
 from bloomguard.sql._backends.binding import Binding
 from bloomguard.sql._backends.key_spec import column_in
 from bloomguard.sql._sqlalchemy.observing import mapped_name
-from bloomguard.sql._survey.advice import Advice, advise
+from bloomguard.sql._survey.advice import Advice, Circumstances, advise
 from bloomguard.sql._survey.recorder import Recorder
 from bloomguard.sql._survey.report import KeyReport, SurveyReport
 from bloomguard.sql._survey.tables import TableFacts, ask_database
@@ -32,18 +32,24 @@ def summarise(
     """`refusal` says why there is no backend for this engine. `attached` is for the code."""
     tallies = [_frozen(tally) for tally in list(recorder.tallies.values()) if tally.lookups]
     facts = ask_database(engine, backend, [(t.spec, t.table) for t in tallies])
-    has_quiet_windows = bool(backend and backend.has_quiet_windows)
     reports = {}
     for tally in tallies:
-        commits = recorder.commits.of(tally.spec)
+        given = Circumstances(
+            seconds=seconds,
+            commits=recorder.commits.of(tally.spec),
+            all_commits=recorder.commits.total,
+            rows=facts.rows.get(tally.table),
+            has_quiet_windows=bool(backend and backend.has_quiet_windows),
+            has_triggers=bool(backend and backend.needs_triggers),
+        )
         if why := refusal or _refusal(tally, facts, recorder.binding):
             tally.doubts["unguardable"], tally.skippable = tally.skippable, 0
             advice = Advice(False, why)
         else:
-            advice = advise(tally, commits, seconds, has_quiet_windows=has_quiet_windows)
-        reports[tally] = _key_report(tally, commits, facts.rows.get(tally.table), advice)
+            advice = advise(tally, given)
+        reports[tally] = _key_report(tally, given.commits, given.rows, advice)
     tallies.sort(key=lambda tally: (-tally.skippable, -tally.lookups))
-    paying = {tally: reports[tally].quiet_window for tally in tallies if reports[tally].pays}
+    paying = {tally: reports[tally].options for tally in tallies if reports[tally].pays}
     return SurveyReport(
         seconds=seconds,
         keys={tally.spec.name: reports[tally] for tally in tallies},
@@ -63,8 +69,9 @@ def _frozen(tally: Tally) -> Tally:
 def _refusal(tally: Tally, facts: TableFacts, binding: Binding) -> str | None:
     if tally.spec in facts.refusals:
         return facts.refusals[tally.spec]
-    for column in map(column_in, tally.parts):
-        if not binding.can_guard(column.type):
+    for part in tally.parts:
+        column = column_in(part)
+        if not (binding.can_guard if part is column else binding.can_guard_lowered)(column.type):
             why = f"the type of {column.name} is {type(column.type).__name__}"
             return str(tally.spec.refused(f"{why}, which a guard does not take"))
     return None
@@ -84,21 +91,23 @@ def _key_report(tally: Tally, commits: int, rows: int | None, advice: Advice) ->
         nbytes=None if rows is None else _USUAL_SIZING.shape(tally.spec.name, rows).nbytes,
         pays=advice.pays,
         advice=advice.why,
-        quiet_window=advice.quiet_window,
+        options=advice.options,
     )
 
 
 def _code(
-    windows: dict[Tally, float | None], attached: Sequence[str], *, is_async: bool
+    options: dict[Tally, Mapping[str, float]], attached: Sequence[str], *, is_async: bool
 ) -> Iterator[str]:
-    """One guard for each setting."""
-    settings = sorted(set(windows.values()), key=bool)
-    for window in settings:
-        name = "guard" if window == settings[0] else "quiet_guard"
-        keys = [_key_code(tally) for tally in windows if windows[tally] == window]
-        arguments = ["engine", *keys, *([f"quiet_window={window}"] if window else [])]
+    """One guard for each setting. There are two at most: the default, and a long window."""
+    by_setting: dict[tuple[str, ...], list[str]] = {}
+    for tally, chosen in options.items():
+        setting = tuple(f"{name}={value}" for name, value in chosen.items())
+        by_setting.setdefault(setting, []).append(_key_code(tally))
+    for name, setting in zip(["guard", "quiet_guard"], sorted(by_setting), strict=False):
+        arguments = ["engine", *by_setting[setting], *setting]
         yield f"{name} = {'Async' * is_async}Guard({', '.join(arguments)})"
-        yield f"{'await ' * is_async}{name}.install()"
+        if "triggers=False" not in setting:
+            yield f"{'await ' * is_async}{name}.install()"
         yield from (f"{name}.attach({what})" for what in attached)
 
 

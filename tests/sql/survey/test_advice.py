@@ -2,19 +2,22 @@ import pytest
 from sqlalchemy import Column, Float, MetaData, String, Table, func, or_, select, update
 
 from bloomguard.sql import Guard, Survey
-from bloomguard.sql._survey.advice import advise
+from bloomguard.sql._survey.advice import Circumstances, advise
 from bloomguard.sql._survey.tally import Tally
 from tests.support.models import Follow, User
 from tests.support.site import total
+from tests.support.waiting import eventually
 
 
-def a_minute_of(*, lookups, found=0, commits=0, beside_writes=0, each=0.0004, **doubts):
+def a_minute_of(*, lookups, found=0, commits=0, beside_writes=0, each=0.0004, on=None, **doubts):
     """Given as rates a second."""
     tally = Tally(None, (), (), 60 * lookups, 60 * lookups * each, 60 * found)
     tally.skippable = 60 * (lookups - found - sum(doubts.values()))
     tally.beside_writes = 60 * beside_writes
     tally.doubts = {why: 60 * count for why, count in doubts.items()}
-    return advise(tally, 60 * commits, 60.0, has_quiet_windows=True)
+    usual = {"all_commits": 60 * commits, "rows": 50_000}
+    usual |= {"has_quiet_windows": True, "has_triggers": True}
+    return advise(tally, Circumstances(seconds=60, commits=60 * commits, **usual | (on or {})))
 
 
 @pytest.mark.parametrize(
@@ -38,8 +41,26 @@ def a_minute_of(*, lookups, found=0, commits=0, beside_writes=0, each=0.0004, **
 )
 def test_advice(rates, pays, window, words):
     advice = a_minute_of(**rates)
-    assert (advice.pays, advice.quiet_window) == (pays, window)
+    assert (advice.pays, advice.options.get("quiet_window")) == (pays, window)
     assert words in advice.why
+
+
+@pytest.mark.parametrize(
+    ("facts", "objection"),
+    [
+        ({}, None),
+        ({"rows": 200_000}, "scanning 200,000 rows"),
+        ({"rows": None}, "could not be counted"),
+        ({"all_commits": 60}, "writes too often"),
+    ],
+)
+def test_advice_about_scans(facts, objection):
+    only_scans = a_minute_of(lookups=30, on={"has_triggers": False, **facts})
+    assert (objection or "unseen for 5 s") in only_scans.why
+    assert only_scans.options == ({} if objection else {"triggers": False, "max_staleness": 5})
+    elsewhere = a_minute_of(lookups=30, on=facts)
+    assert ("triggers=False" in elsewhere.why) == (objection is None)
+    assert elsewhere.options == {"quiet_window": 0.25}
 
 
 def test_the_lines_can_be_pasted_and_then_skip(site, survey_of):
@@ -87,6 +108,39 @@ def test_the_lines_for_core_lower_and_or(site):
         work()
         assert set(guard.stats()) == {"users.lower(email)", "users.id"}
         assert total(guard, "skipped") > 90
+
+
+def test_the_lines_for_mariadb(open_site, survey_of):
+    site = open_site("pymysql")
+
+    def work():
+        with site.Session() as session:
+            for n in range(100):
+                session.scalar(select(User).where(User.email == f"u{n}"))
+
+    with survey_of(site) as survey:
+        work()
+    code = survey.report().code
+    assert code.startswith("guard = Guard(engine, User.email, triggers=False, max_staleness=5)")
+    names = {"Guard": Guard, "User": User, "engine": site.engine, "Session": site.Session}
+    exec(code, names)
+    with names["guard"] as guard:
+        eventually(lambda: work() or total(guard, "skipped") > 90)
+
+
+def test_each_setting_gets_a_guard(pg, survey_of):
+    with survey_of(pg) as survey, pg.Session() as session:
+        for n in range(100, 300):
+            session.get(User, n)
+            session.get(Follow, (n, "x"))
+        for n in range(100, 130):
+            with pg.Plain.begin() as writer:
+                writer.add(User(id=n))
+    survey._began = survey._ended - 5  # so that the rates do not depend on the machine
+    assert survey.report().code.splitlines()[::3] == [
+        "guard = Guard(engine, User.id)",
+        "quiet_guard = Guard(engine, (Follow.a, Follow.b), quiet_window=0.25)",
+    ]
 
 
 def test_a_lookup_after_each_write_does_not_pay(memory, survey_of):

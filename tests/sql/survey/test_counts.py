@@ -121,6 +121,7 @@ def test_the_key_is_a_unique_one_or_else_all_the_columns(memory, survey_of):
     survey = survey_of(memory)
     memory.run(run(select(User).where(User.age == 1, User.email == "x")))
     memory.run(run(select(Token).where(Token.big == 1, Token.handle == "x")))
+    memory.run(run(select(User).join(Post).where(User.age == 1, Post.id == 404)))
     memory.run(lambda session: session.get(Engineer, 404))
     keys = survey.report().keys
     assert keys["users.email"].reasons == {"other_conditions": 1}
