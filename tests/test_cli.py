@@ -173,6 +173,7 @@ def test_a_broken_guard_does_not_block_the_rest(db, command):
 def test_a_rebuild_that_may_not_save_fails(db):
     run("install", db.url, "users.id")
     if db.is_postgres:
+        assert states_of(db.new_role()) == {"users.id": "unknown"}
         reader = db.new_role("SELECT")
     else:
         reader = f"sqlite:///file:{db.url.database}?mode=ro&uri=true"
@@ -387,7 +388,7 @@ def test_mistakes_get_one_line_create_no_file_and_show_no_password(
         ("expected a URL", "install", tmp_path, "users.id"),
         ("typo", "status", secret.set(database="typo")),
         ("refused", "status", nowhere),
-        ("SQLite or PostgreSQL", "status", secret.set(drivername="postgrsql")),
+        ("cannot guard postgrsql", "status", secret.set(drivername="postgrsql")),
         ("cannot read the URL", "status", "postgresql://me:hunter2@127.0.0.1:port/x"),
         ("%40", "status", "postgresql://me:x@hunter2@127.0.0.1/x"),
         ("cannot read the URL", "status", "postgresql:/me:hunter2@127.0.0.1/x"),

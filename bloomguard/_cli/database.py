@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import click
 
@@ -16,6 +17,7 @@ from bloomguard.sql._api.base import check_seconds
 from bloomguard.sql._api.database_guard import DatabaseGuard
 from bloomguard.sql._backends.base import InstallOptions
 from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.signals import NotPermitted
 
 
 class Database:
@@ -24,11 +26,11 @@ class Database:
 
     def status(self) -> dict[str, Status]:
         self._guard.load(self._installed())
-        return self._statuses()
+        return self._statuses(failing=NotPermitted, as_state="unknown")
 
     def rebuild(self, progress: Progress, *, compact: bool) -> dict[str, Status]:
         self._guard.rebuild(self._installed(), progress, vacuum=compact)
-        return self._outcome()
+        return self._statuses(failing=Exception, as_state="failed")
 
     def verify(self, progress: Progress) -> VerifyReport:
         return self._guard.verify(self._installed(), progress)
@@ -76,7 +78,7 @@ class Database:
         specs = self._named(keys)
         with self._telling_what_is_left(specs):
             self._guard.install(specs, options, error_rate, progress)
-        return self._outcome()
+        return self._statuses(failing=Exception, as_state="failed")
 
     def uninstall(self, keys: Sequence[str]) -> None:
         installed = self._guard.installed() if keys else self._installed()
@@ -130,12 +132,12 @@ class Database:
             return specs
         raise BloomguardError("this database has no guards: add one with bloomguard install")
 
-    def _outcome(self) -> dict[str, Status]:
-        """Work that failed says nothing about the filter that was saved before it."""
-        return {
-            name: replace(status, state="failed") if name in self._guard.failures else status
-            for name, status in self._statuses().items()
-        }
-
-    def _statuses(self) -> dict[str, Status]:
-        return {name: Status.of(stats) for name, stats in self._guard.stats().items()}
+    def _statuses(
+        self, *, failing: type[Exception], as_state: Literal["unknown", "failed"]
+    ) -> dict[str, Status]:
+        """Such a failure says nothing about the filter that is saved, so it is not "stale"."""
+        statuses = {name: Status.of(stats) for name, stats in self._guard.stats().items()}
+        for name, error in self._guard.failures.items():
+            if isinstance(error, failing):
+                statuses[name] = replace(statuses[name], state=as_state)
+        return statuses
