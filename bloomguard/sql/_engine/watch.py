@@ -13,6 +13,7 @@ from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.pool import PoolProxiedConnection
 
 from bloomguard._common.reports import logger
+from bloomguard.sql._engine.inspections import Inspections
 from bloomguard.sql._engine.shared import for_engine
 from bloomguard.sql._engine.sql_text import Effect, effect_of, keeps_locks, returns_to_savepoint
 from bloomguard.sql._engine.transaction import TransactionState
@@ -40,6 +41,7 @@ class WatchedConnection(Connection):
     def connection(self) -> PoolProxiedConnection:
         if not is_asked_by_sqlalchemy():
             TransactionState.of(self).doubt = "driver_access"
+            Inspections.revoke(self)
             if watch := watch_of(self):
                 watch.note_write(self)
         return super().connection
@@ -71,6 +73,9 @@ class EngineWatch:
         self.on_dispose = weakref.WeakKeyDictionary()
         self.commits = 0
         self._may_commit: set[int] | None = None  # pool entries, by the id() of their info
+        self.inspections = Inspections()
+        if engine.dialect.name == "sqlite":  # no other's functions belong to the connection
+            self.inspections.follow_pool(engine)
         for name in _STATEMENT_EVENTS:
             event.listen(engine, name, self._on_statement)
         listen_for_dispose(engine, self._on_dispose)
@@ -147,6 +152,7 @@ class EngineWatch:
                 self._may_commit.discard(id(info))
 
     def _on_dispose(self, engine: Engine) -> None:
+        self.inspections.forget_pool()
         for owner, method in list(self.on_dispose.items()):
             try:
                 method(owner)
@@ -190,9 +196,8 @@ def after_begin(session: Session, transaction: SessionTransaction, connection: C
     vars(connection)["_bloomguard_session_class"] = type(session)
     if (
         type(connection) is Connection
-        and (watch := watch_of(connection))
+        and watch_of(connection)
         and was_opened_by(transaction, connection)
-        and watch.hears_every_statement(connection.dialect)
     ):
-        TransactionState.of(connection)
         connection.__class__ = WatchedConnection
+        watch.inspections.renew(connection)

@@ -5,7 +5,6 @@ from typing import Any
 from sqlalchemy import Engine, Result, Select
 
 from bloomguard.sql._engine.shared import for_engine
-from bloomguard.sql._engine.transaction import TransactionState
 from bloomguard.sql._engine.watch import WatchedConnection, session_class_on, watch_of
 from bloomguard.sql._lookups.answers import Answerer
 from bloomguard.sql._lookups.attach import is_attached
@@ -24,8 +23,7 @@ class GuardedConnection(AskingConnection, WatchedConnection):
         super().__init__(engine, *arguments, **keywords)
         if watch := watch_of(self):
             watch.ignore(self)
-            if not watch.hears_every_statement(self.dialect):
-                TransactionState.of(self).doubt = "driver_access"
+            watch.inspections.renew(self)
 
     def decide(self, statement: Any, parameters: Any, options: Any) -> Any:
         decision = None

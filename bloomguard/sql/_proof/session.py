@@ -9,6 +9,7 @@ from sqlalchemy.orm import Session
 from bloomguard.sql._backends.base import Backend
 from bloomguard.sql._backends.kinds import is_folded_by_connection
 from bloomguard.sql._backends.synced_filter import SyncedFilter
+from bloomguard.sql._engine.inspections import is_ours
 from bloomguard.sql._engine.transaction import TransactionState
 from bloomguard.sql._engine.watch import EngineWatch, WatchedConnection
 from bloomguard.sql._sqlalchemy.sessions import connect, connections_of, is_in_savepoint_or_flush
@@ -42,7 +43,7 @@ def connection_needed(
         or isinstance(bind, Connection)
         or bind.dispatch.engine_connect
         or is_in_savepoint_or_flush(session)
-        or is_folded_by_connection(synced.kinds)
+        or (is_folded_by_connection(synced.kinds) and not watch.inspections.have_all_passed(bind))
     )
     return connect(session, bind) if must_look else None
 
@@ -71,6 +72,10 @@ def connection_doubt(
     if not isinstance(connection, WatchedConnection) or connection.invalidated:
         return "unknown_connection"
     transaction, options = TransactionState.of(connection), connection.get_execution_options()
+    if not transaction.is_heard:
+        if not watch.hears_every_statement(connection.dialect):
+            return "unknown_connection"
+        transaction.is_heard = True
     if (
         doubt := transaction.doubt
         or (transaction.has_failed and "failed_transaction")
@@ -85,10 +90,15 @@ def connection_doubt(
         return "first_read"
     old = transaction.began_at <= synced.adopted_at
     is_unusual = old or synced.may_be_shadowed or watch.differences
-    # Nothing tells us when a connection is given another lower(), so each transaction is asked.
-    if (is_unusual or is_folded_by_connection(synced.kinds)) and synced not in transaction.vetted:
+    may_fold_otherwise = is_folded_by_connection(synced.kinds) and (
+        backend.polls.need_callers_connection  # which others hold at the same time
+        or not watch.inspections.has_passed(connection)
+    )
+    if (is_unusual or may_fold_otherwise) and synced not in transaction.vetted:
         doubt = backend.vet(connection, synced, old=old)
         transaction.vetted[synced] = doubt
+        if may_fold_otherwise and not doubt:
+            watch.inspections.grant(connection)
         return doubt or (CHECKED if is_unusual else None)
     return transaction.vetted.get(synced)
 
@@ -100,10 +110,6 @@ def first_read_has_effects(
     listeners = session.dispatch.after_begin if session else ()
     return (
         bool(bind.dispatch.begin)
-        or (len(listeners) > 1 and not all(map(_is_ours, listeners)))
+        or (len(listeners) > 1 and not all(map(is_ours, listeners)))
         or (watch is not None and watch.driver_begins)
     )
-
-
-def _is_ours(listener: Any) -> bool:
-    return str(getattr(listener, "__module__", "")).startswith("bloomguard.")

@@ -280,6 +280,11 @@ def test_a_replaced_folding_on_sqlite(site, replace, when):
     store(site, things, name="ÉVA")
     key = func.lower(things.c.name) if replace is replace_lower else things.c.name
     guard = site.guard(key)
+    checkouts = []
+    event.listen(site.engine, "checkin", lambda *arguments: checkouts.append(1))
+    for _ in range(3):
+        assert site.run(lambda s: s.scalar(select(things).where(key == "éva"))) == (None, [])
+    assert len(checkouts) == 1  # the connection is inspected once
     if when == "raw":
         with site.engine.connect() as connection:
             replace(connection.connection)
@@ -287,7 +292,8 @@ def test_a_replaced_folding_on_sqlite(site, replace, when):
         with site.Session() as session:
             replace(session.connection().connection)
     else:
-        site.engine.dispose()
+        if when == "connect":
+            site.engine.dispose()
         event.listen(site.engine, when, replace)
         with pytest.raises(InstallError, match="of its own"):
             site.new_guard(key).install()
