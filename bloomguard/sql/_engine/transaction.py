@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 class TransactionState:
     __slots__ = (
         *("began_at", "doubt", "has_begun", "has_failed", "has_read", "holds_log"),
-        *("own_reads", "root", "vetted", "writes"),
+        *("is_heard", "own_reads", "root", "vetted", "writes"),
     )
 
     def __init__(self, earlier: "TransactionState | None") -> None:
@@ -20,6 +20,7 @@ class TransactionState:
         self.has_begun = False  # with a BEGIN statement
         self.has_failed = False  # and has not been rolled back to a savepoint since
         self.has_read = False
+        self.is_heard = False  # no listener hides statements from ours
         self.vetted: dict[Any, str | None] = {}  # by filter: why it does not fit this connection
         self.own_reads: dict[Any, tuple[int, Any]] = {}  # by filter: `writes` then, and the place
         self.holds_log: tuple[Any, ...] = ()  # filters whose log it is sure to have a lock on

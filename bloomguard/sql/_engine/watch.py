@@ -144,8 +144,9 @@ class EngineWatch:
                 self.differences.add(info.setdefault("bloomguard_difference", Difference()))
 
     def _note_read(self, connection: Connection, effect: Effect) -> None:
+        transaction = TransactionState.of(connection)  # dated now: any read may keep a snapshot
         if effect is _READS:
-            TransactionState.of(connection).has_read = True
+            transaction.has_read = True
         if self._may_commit:
             info = pool_info(connection)
             if info is not None and "bloomguard_wrote" not in info:
@@ -196,7 +197,7 @@ def after_begin(session: Session, transaction: SessionTransaction, connection: C
     vars(connection)["_bloomguard_session_class"] = type(session)
     if (
         type(connection) is Connection
-        and watch_of(connection)
+        and (watch := watch_of(connection))
         and was_opened_by(transaction, connection)
     ):
         connection.__class__ = WatchedConnection
