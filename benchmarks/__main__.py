@@ -5,12 +5,22 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks import filters, lmdb_store, miss_share, sql_store, web
+from benchmarks import (
+    applications,
+    filters,
+    lmdb_store,
+    miss_share,
+    sql_store,
+    survey,
+    web,
+    without_triggers,
+    worker_pace,
+)
 from benchmarks.harness import duration, print_ratios, print_table
 from bloomguard import KERNEL
 
 SQL = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
-PARTS = ["filters", "lmdb", *SQL, "web"]
+PARTS = ["filters", "lmdb", *SQL, "pace", "scans", "web", "survey"]
 
 
 def run(part):
@@ -22,10 +32,17 @@ def run(part):
     if part in SQL:
         with sql_store.database(SQL[part]) as database:
             curve = database.by_miss_share(miss_share.SHARES)
+            print_ratios(applications.rows(database))
             print_ratios(database.rows())
             return {f"{SQL[part]} session.get": curve}, list(database.scaling())
     if part == "filters":
         print_ratios(filters.rows())
+    elif part == "pace":
+        worker_pace.main()
+    elif part == "scans":
+        print_table(without_triggers.HEADER, without_triggers.table_rows())
+    elif part == "survey":
+        survey.main()
     else:
         print_ratios([sql_store.writer_under_flood()])
         print_table(web.HEADER, web.table_rows())

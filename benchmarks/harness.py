@@ -73,6 +73,12 @@ def duration(seconds):
     return f"{seconds * 1e9:.3g} ns"
 
 
+def verdicts(met_by_goal):
+    return "; ".join(
+        f"{goal}: {'met' if met else '**missed**'}" for goal, met in met_by_goal.items()
+    )
+
+
 def print_table(header, rows):
     """Print Markdown, a row as soon as it is measured."""
     print("\n| " + " | ".join(header) + " |\n" + "| --- " * len(header) + "|")

@@ -72,10 +72,11 @@ class Worker:
     per_second: float | None
     seconds: float
     seed: int = 1
+    server: object = None  # whose CPU is counted; by default, the connections of its role
 
     def run(self):
         """Returns each lookup's seconds, and the server's CPU seconds for all of them."""
-        self._rng, self._server = random.Random(self.seed), Server(self.url)
+        self._rng, self._server = random.Random(self.seed), self.server or Server(self.url)
         is_async = self.url.get_dialect().is_async
         return asyncio.run(self._run_async()) if is_async else self._run_sync()
 

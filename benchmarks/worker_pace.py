@@ -11,12 +11,12 @@ from sqlalchemy import BigInteger, Column, Text, create_engine, make_url
 from sqlalchemy.orm import DeclarativeBase, sessionmaker
 
 from benchmarks import traffic
-from benchmarks.harness import duration
+from benchmarks.harness import duration, print_table, verdicts
 from benchmarks.traffic import Worker, in_process
 from bloomguard.sql import Guard
 from tests.support.postgres import Postgres
 
-SECONDS = float(os.environ.get("SECONDS_A_ROW", 12))
+SECONDS = 9
 HEADER = [
     *("workload", "driver", "a lookup", "speed", "p99: guarded, unguarded", "server CPU"),
     *("writers' added wait: mean, p99", "goal"),
@@ -154,7 +154,7 @@ class Bench:
                     stack.enter_context(
                         in_process(Worker(url, emails, options, misses, 600, seed).run)
                     )
-                time.sleep(30)  # until each has loaded, and the server has a plan for each key
+                time.sleep(20)  # until each has loaded, and the server has a plan for each key
                 before = server.cpu_seconds()
                 time.sleep(SECONDS)
                 share = (server.cpu_seconds() - before) / SECONDS
@@ -197,7 +197,7 @@ def cells(workload, driver, guarded, plain, commits, twin_commits):
         f"{duration(p99(ours))}, {duration(p99(theirs))}",
         f"{cpu:.2f}x",
         ", ".join(f"{seconds * 1000:.1f} ms" for seconds in added),
-        "; ".join(f"{goal}: {'met' if met else '**missed**'}" for goal, met in goals),
+        verdicts(dict(goals)),
     ]
 
 
@@ -205,13 +205,12 @@ def p99(values):
     return sorted(values)[len(values) * 99 // 100]
 
 
-@contextlib.contextmanager
-def bench():
+def main():
     with contextlib.closing(Postgres(durable=True)) as server:
-        yield Bench(server)
-
-
-def table_rows(bench):
-    for workload in [*WORKLOADS, COLD]:  # that one last: it shrinks the server's buffers
-        for driver in ("psycopg", "asyncpg"):
-            yield bench.row(workload, driver)
+        bench = Bench(server)
+        drivers = ("psycopg", "asyncpg")
+        print_table(HEADER, (bench.row(one, driver) for one in WORKLOADS for driver in drivers))
+        print_table(["32 workers, 20 keys each", "connections", "server CPU"], bench.many_workers())
+        print(f"\n{bench.idle()}")
+        # Last, because it shrinks the server's buffers.
+        print_table(HEADER, (bench.row(COLD, driver) for driver in drivers))

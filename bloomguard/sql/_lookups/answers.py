@@ -23,6 +23,8 @@ from bloomguard.sql._upkeep.manager import FilterManager
 
 NOT_JUDGED: Final = "not judged"  # of a get() whose SELECT is needed to tell
 
+_NO_OPTIONS: Mapping[str, Any] = {}
+
 # The result; a statement to run in its place; or perhaps a function to show the real result to.
 Answer = Result[Any] | Rewritten | Callable[[Result[Any]], None] | None
 
@@ -49,7 +51,7 @@ class Answerer:
         self.manager = manager
         self.planner = Planner(manager.guarded_keys, manager.backend.binding)
         self.just_judged = 0  # the id of a statement that is on its way from a session
-        self._judge = Judge(manager)
+        self.judge = Judge(manager)
         self._get_plans: dict[Any, GetPlan] = {}
 
     def recognises(self, statement: Any) -> bool:
@@ -66,6 +68,9 @@ class Answerer:
         options: Mapping[str, Any],
         bind_arguments: Mapping[str, Any] | None = None,
     ) -> Answer:
+        if self.judge.to_overlook > 0:
+            self.judge.to_overlook -= 1
+            return None
         try:
             plan, values = self.planner.plan_and_values(statement, parameters)
             if isinstance(plan, NoPlan):
@@ -73,7 +78,7 @@ class Answerer:
                 return None
             answer: Answer = None
             for way in plan.ways:
-                if self._judge.rests(way):
+                if self.judge.rests(way):
                     continue
                 caller: Caller
                 if isinstance(asker, Connection):
@@ -84,7 +89,7 @@ class Answerer:
                     in_force = merged_options(asker, statement, options)
                     caller = SessionCaller(asker, statement, in_force, bind_arguments)
                 doubt = option_doubt(in_force) if in_force else None
-                verdict = self._judge.verdict(caller, plan, way, values, doubt)
+                verdict = self.judge.verdict(caller, plan, way, values, doubt)
                 if verdict is ABSENT:
                     if not isinstance(asker, Connection):
                         return plan.make_result()
@@ -94,7 +99,7 @@ class Answerer:
                 if isinstance(verdict, Maybes):
                     return _shortened(statement, parameters, way[0].list_name, values, verdict)
                 if callable(verdict):
-                    has_filter = self._judge.guarded_keys[way[0].index].synced is not None
+                    has_filter = self.judge.guarded_keys[way[0].index].synced is not None
                     answer = functools.partial(_watch, verdict, plan, has_filter)
             return answer
         except QueryFailed as failure:
@@ -107,6 +112,9 @@ class Answerer:
 
     def on_get(self, session: Session, entity: Any, ident: Any) -> Verdict:
         """The verdict on `session.get`, without building its SELECT."""
+        if self.judge.to_overlook > 0:
+            self.judge.to_overlook -= 1
+            return None
         try:
             get = self._get_plans.get(entity)
             if get is None:
@@ -123,13 +131,15 @@ class Answerer:
                 return None
             if way is None:
                 return NOT_JUDGED
-            if self._judge.rests(way):
+            if self.judge.rests(way):
                 return None
-            values = dict(zip(get.names, ident, strict=True))
-            options = getattr(session, "execution_options", None) or {}  # 2.1 only
+            names = get.names
+            is_single = len(ident) == len(names) == 1
+            values = {names[0]: ident[0]} if is_single else dict(zip(names, ident, strict=True))
+            options = getattr(session, "execution_options", _NO_OPTIONS)  # 2.1 only
             caller = SessionCaller(session, get.statement, options, None)
             doubt = option_doubt(options) if options else None
-            return self._judge.verdict(caller, plan, way, values, doubt)
+            return self.judge.verdict(caller, plan, way, values, doubt)
         except QueryFailed as failure:
             error = failure.__cause__
         except DBAPIError:
@@ -140,7 +150,7 @@ class Answerer:
 
     def _count(self, plan: NoPlan) -> None:
         for index in plan.indexes:
-            self._judge.guarded_keys[index].counts.bypassed[plan.reason] += 1
+            self.judge.guarded_keys[index].counts.bypassed[plan.reason] += 1
 
 
 def _raise(error: BaseException | None) -> NoReturn:

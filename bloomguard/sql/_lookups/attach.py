@@ -83,12 +83,12 @@ class Attachment:
                     if answerer := held():
                         answer = answerer.on_select(session, statement, params, options, binds)
                         if isinstance(answer, Result):
-                            drop_stand_ins(session)
+                            if STAND_INS in session.__dict__:
+                                drop_stand_ins(session)
                             return answer
                         decision = answer or decision
-                        answerer.just_judged = id(
-                            answer[0] if type(answer) is Rewritten else statement
-                        )
+                        runs = answer.statement if type(answer) is Rewritten else statement
+                        answerer.just_judged = id(runs)
             except BaseException:
                 drop_stand_ins(session)
                 raise

@@ -28,7 +28,8 @@ class Maybes(NamedTuple):
 # that it found nothing.
 Verdict = str | Maybes | Callable[[], None] | None
 
-_JUDGED_WHILE_RESTING = 13  # one lookup in so many; a prime, so as to fall in with no pattern
+_RESTS_BEFORE_ALL_REST = 256
+_JUDGED_WHILE_RESTING = 31  # one lookup in so many; a prime, so as to fall in with no pattern
 _VALUES_WORTH_A_PROOF = 64  # that must be absent from a list, for it to be shortened
 
 _Question = tuple[GuardedKey, SyncedFilter, Sequence[str]]
@@ -38,6 +39,8 @@ class Judge:
     def __init__(self, manager: FilterManager) -> None:
         self._manager = manager
         self.guarded_keys = list(manager.guarded_keys.values())
+        self.to_overlook = 0  # statements, which have been counted already
+        self._misses_seen = self._rests_since_a_miss = 0
 
     def rests(self, way: Way) -> bool:
         """A key whose lookups keep finding their rows is seldom probed."""
@@ -45,8 +48,15 @@ class Judge:
         hits = guarded.hits_in_a_row
         if hits < HITS_BEFORE_RESTING or hits % _JUDGED_WHILE_RESTING == 0:
             return False
-        guarded.hits_in_a_row += 1
-        guarded.counts.bypassed["resting"] += 1
+        # While no key misses at all, the statements up to the next probe are not even looked at.
+        misses = sum([key.misses for key in self.guarded_keys])
+        if misses != self._misses_seen:
+            self._misses_seen, self._rests_since_a_miss = misses, 0
+        self._rests_since_a_miss += 1
+        all_rest = self._rests_since_a_miss > _RESTS_BEFORE_ALL_REST
+        self.to_overlook = -(hits + 1) % _JUDGED_WHILE_RESTING if all_rest else 0
+        guarded.hits_in_a_row += 1 + self.to_overlook
+        guarded.counts.bypassed["resting"] += 1 + self.to_overlook
         return True
 
     def verdict(
@@ -72,7 +82,9 @@ class Judge:
             questions.append((guarded, synced, keys))
 
         _, synced, keys = questions[0]
-        long_list = len(keys) >= _VALUES_WORTH_A_PROOF and len(way) == 1 and way[0].list_name
+        long_list = way[0].list_name
+        if long_list and (len(keys) < _VALUES_WORTH_A_PROOF or len(way) > 1):
+            long_list = None
         if (
             synced.bloom.contains_many(keys).count(False) >= _VALUES_WORTH_A_PROOF
             if long_list
@@ -81,7 +93,7 @@ class Judge:
             first.hits_in_a_row = 0
             doubt = caller.prepare(manager, plan) if plan.accepts(values, way) else "value"
             doubt = doubt or self._doubt(caller, questions)
-            if doubt not in (None, CHECKED):
+            if doubt and doubt is not CHECKED:
                 return _bypass(first, doubt)
             if _all_absent(questions):  # a poll may have brought one
                 if doubt:

@@ -63,6 +63,9 @@ class Prover:
                 transaction.doubt = "own_writes"
                 self.check_now_and_then(guarded, synced)
                 return "own_writes"
+        until, mark = synced.trust
+        if until and time.monotonic() < until and mark == self._watch.commit_mark():
+            return None
         return self._doubt_of_commits(guarded, synced, connection)
 
     def _read_own_keys(
@@ -83,9 +86,6 @@ class Prover:
     def _doubt_of_commits(
         self, guarded: GuardedKey, synced: SyncedFilter, connection: Connection | None
     ) -> str | None:
-        until, mark = synced.trust
-        if until and time.monotonic() < until and mark == self._watch.commit_mark():
-            return None
         if synced.behind or (guarded.trouble and self._reconnects.remaining()):
             self._on_change(guarded)
             return "catching_up" if synced.behind else "no_connection"
@@ -118,7 +118,8 @@ class Prover:
     def check_now_and_then(self, guarded: GuardedKey, synced: SyncedFilter) -> None:
         """For a lookup that the filter does not fit. Only a poll can find the filter at fault."""
         is_due = time.monotonic() - synced.polled_at > _SECONDS_BETWEEN_CHECKS
-        if is_due and not self._polls.need_callers_connection:
+        is_trusted = time.monotonic() < synced.trust[0]
+        if is_due and not (is_trusted or self._polls.need_callers_connection):
             self._doubt_of_commits(guarded, synced, None)
 
     def _window_for(self, guarded: GuardedKey) -> float:

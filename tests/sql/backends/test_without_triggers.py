@@ -195,7 +195,8 @@ def test_postgresql_judges_columns_as_it_does_for_triggers(pg, subtests):
             with subtests.test(reason), pytest.raises(InstallError, match=reason):
                 pg.new_guard(ODD.c.k, **HOUR).install()
     pg.outside(
-        "CREATE TABLE odd (k char(5)); INSERT INTO odd VALUES ('a'); INSERT INTO users VALUES ('Zoë')"
+        "CREATE TABLE odd (k char(5)); INSERT INTO odd VALUES ('a')",
+        "INSERT INTO users VALUES ('Zoë')",
     )
     guard = pg.guard(ODD.c.k, func.lower(User.email), **HOUR)
     assert guard.missing(ODD.c.k, ["a", "b"]) == ["b"]

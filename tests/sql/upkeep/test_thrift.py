@@ -48,12 +48,12 @@ def test_an_idle_guard_sends_nothing_and_says_so(pg, monkeypatch):
 def test_a_key_whose_lookups_hit_rests_until_misses_wake_it(any_site):
     guard = any_site.guard(User.id)
     with any_site.Session() as session:
-        for _ in range(400):
+        for _ in range(700):
             assert session.scalar(select(User.age).filter_by(id=1))
     stats = guard.stats()["users.id"]
     assert (stats.state, stats.detail[:7]) == ("ready", "resting")
     assert stats.bypassed["resting"] > 100
-    any_site.miss(50)
+    any_site.miss(80)
     stats = guard.stats()["users.id"]
     assert (stats.detail, stats.skipped > 35) == ("", True)
 
