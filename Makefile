@@ -20,7 +20,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports --no-cache
 
-# ONLY picks some of: filters lmdb sqlite postgresql web
+# ONLY picks some of: filters lmdb sqlite postgresql pace scans web survey
 bench: $(VENV)/.test $(VENV)/.bench
 	$(RUN) -m benchmarks $(ONLY)
 
