@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import multiprocessing
 import random
 import re
 import tempfile
@@ -181,7 +182,7 @@ class Database:
         for keys in (KEYS, 10 * KEYS):
             if keys > KEYS:
                 self.fill("users", KEYS, keys - KEYS)
-            with flood.processes.Pool(1) as fresh_process:
+            with multiprocessing.get_context("spawn").Pool(1) as fresh_process:
                 yield f"{self.name} rebuild", keys, *fresh_process.apply(first_build, [self.url])
 
 

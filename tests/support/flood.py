@@ -9,7 +9,8 @@ from sqlalchemy.exc import OperationalError
 from tests.support.models import User
 from tests.support.site import Site
 
-processes = multiprocessing.get_context("spawn")
+processes = multiprocessing.get_context("forkserver")
+processes.set_forkserver_preload([__name__])
 
 
 def read(url, engine_options, options, newest, stop, ready, results):

@@ -13,16 +13,16 @@ columns = Column("id", Integer), Column("name", String), Column("tag", LargeBina
 items = Table("items", MetaData(), *columns).c
 
 
-@pytest.mark.parametrize("kind", ["sqlite", "psycopg"])
-def test_version_1(database_url, closing, kind):
+@pytest.mark.parametrize(("kind", "version"), [("sqlite", 1), ("psycopg", 1), ("psycopg", 2)])
+def test_each_version(database_url, closing, kind, version):
     site = closing(Site(database_url(kind)))
     if site.is_postgres:
-        site.outside((FIXTURES / "v1-postgresql.sql").read_text())
+        site.outside((FIXTURES / f"v{version}-postgresql.sql").read_text())
     else:
         shutil.copy(FIXTURES / "v1-sqlite.db", site.url.database)
     guard = site.new_guard(items.id, (items.name, items.tag))
     assert guard.wait_ready()
-    # SQLite's snapshot still has a deleted key. A restored dump is scanned.
+    # SQLite's saved filter still has a deleted key. A restored dump is scanned.
     assert guard.stats()["items.id"].keys == (2 if site.is_postgres else 3)
 
     site.outside("INSERT INTO items (id) VALUES (3)")

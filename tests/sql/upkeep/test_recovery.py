@@ -16,7 +16,7 @@ from tests.support.models import User
 from tests.support.waiting import eventually
 
 PREAMBLE = """
-import os, signal, sys, warnings
+import os, re, signal, sys, warnings
 warnings.filterwarnings("ignore", ".*multi-threaded")  # from a fork, since Python 3.12
 from sqlalchemy import create_engine, event
 from sqlalchemy.orm import sessionmaker
@@ -184,7 +184,14 @@ def trace(connection, _):
 if engine.name == "sqlite":
     event.listen(engine, "connect", trace)
 else:
-    event.listen(engine, "do_execute", lambda _, sql, *rest: None if sql[:3] == "SET" else step())
+    changes = re.compile(r"DO |VACUUM|request|start_reading|claim|\\.save\\(|prune")
+    last = [""]
+    def trace(cursor, sql, *rest):  # just before and just after each change
+        if changes.search(sql + last.pop()) or sys.argv[2] == "uninstall":
+            step()
+        last.append(sql)
+    for name in ("do_execute", "do_execute_no_params"):
+        event.listen(engine, name, trace)
 guard = Guard(engine, User.id, background=False)
 while not (child := os.fork()) or os.waitpid(child, 0)[1]:
     if child:

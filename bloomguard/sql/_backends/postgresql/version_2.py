@@ -178,10 +178,8 @@ class Version2(Log):
         Raises LogBroken if the log does not lead from `start` to there.
         """
         try:
-            with transaction(connection):
-                self._check(connection, start)
-                since = start.snapshot if start else None
-                server, snapshot = self._call(connection, "start_reading", since).one()
+            since = start.snapshot if start else None
+            server, snapshot = self._start_reading(connection, start)
             with transaction(connection, "REPEATABLE READ"):
                 kinds, row = self._check(connection, start)
                 state = self._call(connection, "read_state").one()
@@ -205,6 +203,15 @@ class Version2(Log):
         except DBAPIError as error:
             if sqlstate(error) in _CHANGED_MEANWHILE:
                 raise LogBroken("its table or trigger has changed") from None
+            raise
+
+    def _start_reading(self, connection: Connection, start: Position | None) -> Any:
+        try:
+            with transaction(connection):
+                return self._call(connection, "start_reading", start and start.snapshot).one()
+        except DBAPIError:
+            with transaction(connection):
+                self._check(connection, start)  # which may name the cause
             raise
 
     def _check(self, connection: Connection, start: Position | None) -> tuple[tuple[str, ...], Any]:

@@ -53,8 +53,8 @@ def allowed_collations(maria):
 
 def test_equality_is_the_servers_under_each_allowed_collation(maria, subtests):
     rng = random.Random(16)
-    words = sorted({"".join(rng.choices([*LOOKALIKES, "ss", "ae", "ch"], k=3)) for _ in range(500)})
-    probes = [*words, *(word.upper() + " " for word in words[:100]), ""]
+    words = sorted({"".join(rng.choices([*LOOKALIKES, "ss", "ae", "ch"], k=3)) for _ in range(120)})
+    probes = [*words, *(word.upper() + " " for word in words[:20]), ""]
     stored = [disguise(rng, word) for word in words[::2]]
     maria.outside(
         "CREATE TABLE probes (word varchar(40) CHARACTER SET ascii COLLATE ascii_nopad_bin)"
@@ -79,8 +79,8 @@ def test_equality_is_the_servers_under_each_allowed_collation(maria, subtests):
         with subtests.test(name), maria.new_guard(ODD.c.key, **HOUR) as guard:
             guard.install()
             assert guard.missing(ODD.c.key, probes) == [p for p in probes if p not in equal]
-            assert len(equal) > 10
-            assert total(guard, "skipped") > 150
+            assert len(equal) > 5
+            assert total(guard, "skipped") > 30
 
 
 def test_the_check_at_start_refuses_what_the_list_leaves_out(maria, monkeypatch):

@@ -17,6 +17,7 @@ from tests.support.site import Site
 from tests.support.tools import require
 from tests.support.waiting import eventually
 
+NEXT_ID = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint"
 with_and_without_the_proof = pytest.mark.parametrize("proved", [True, False])
 
 
@@ -92,11 +93,18 @@ def test_a_crash_that_hands_out_transaction_ids_again(start_postgres, closing, p
         pg.guard(User.age).close()
         replace_body(pg, "bloomguard.server_state", "BEGIN RETURN 'the same'; END")
     guard = pg.guard(User.id, background=False, quiet_window=0)
-    with pg.connect() as connection:
-        for _ in range(50):  # ids that are never flushed
-            connection.execute("BEGIN; SELECT pg_current_xact_id(); ROLLBACK")
-    assert pg.skips()
-    server.crash_a_backend()
+
+    def crash_and_lose_ids():
+        guard.rebuild()
+        with pg.connect() as connection:
+            for _ in range(50):
+                connection.execute("BEGIN; SELECT pg_current_xact_id(); ROLLBACK")
+        assert pg.skips()
+        before = pg.outside(NEXT_ID)
+        server.crash_a_backend()
+        return pg.outside(NEXT_ID) < before
+
+    eventually(crash_and_lose_ids)  # the server may happen to flush them first
     with pg.connect() as connection:
         for n in range(50, 120):
             connection.execute(f"INSERT INTO users (id) VALUES ({n})")

@@ -57,11 +57,12 @@ CREATE FUNCTION bloomguard.table_of(spec bloomguard.spec) RETURNS oid LANGUAGE s
 $$;
 
 -- NULL if a table of another owner has taken the name: rights on that are no rights to the keys.
-CREATE FUNCTION bloomguard.guarded_table(tag text) RETURNS oid LANGUAGE sql STABLE AS $$
-    SELECT c.oid FROM pg_class c, pg_namespace home
+CREATE FUNCTION bloomguard.guarded_table(tag text) RETURNS oid LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT c.oid FROM pg_class c, pg_namespace home
     WHERE c.oid = bloomguard.table_of(bloomguard.spec_of(tag))
-        AND home.oid = bloomguard.home() AND c.relowner = home.nspowner
-$$;
+        AND home.oid = bloomguard.home() AND c.relowner = home.nspowner);
+END $$;
 
 -- A part of a key is a column's name, or lower() around that.
 CREATE FUNCTION bloomguard.column_in(part text) RETURNS name LANGUAGE sql IMMUTABLE AS $$
@@ -71,8 +72,10 @@ $$;
 -- Each part's column, and its type behind any domains.
 CREATE FUNCTION bloomguard.parts(relation oid, column_names text[]) RETURNS TABLE (
     n bigint, name text, is_lowered boolean, type oid, kind text
-) LANGUAGE sql STABLE AS $$
-    SELECT n, name::text, name <> part::name, base.oid, CASE
+) LANGUAGE plpgsql STABLE AS $$
+#variable_conflict use_column
+BEGIN
+    RETURN QUERY SELECT n, name::text, name <> part::name, base.oid, CASE
         WHEN base.typtype = 'e' THEN 'enum'
         WHEN base.typtype = 'b' AND base.typname = 'citext' THEN 'citext'
         ELSE CASE base.oid::regtype
@@ -88,8 +91,8 @@ CREATE FUNCTION bloomguard.parts(relation oid, column_names text[]) RETURNS TABL
             SELECT atttypid FROM pg_attribute WHERE attrelid = relation AND attname = name AND attnum > 0
             UNION ALL SELECT typbasetype FROM pg_type, types WHERE oid = id AND typtype = 'd'
         ) SELECT t.* FROM types, pg_type t WHERE t.oid = id AND t.typtype <> 'd'
-    ) base ON true
-$$;
+    ) base ON true;
+END $$;
 
 -- The table with its partitions and inheritance children. It takes no lock on them.
 CREATE FUNCTION bloomguard.family(relation oid) RETURNS SETOF pg_catalog.pg_class
@@ -282,8 +285,9 @@ END $$;
 -- An expression for the key of the row called `source`. It is NULL if a part is.
 -- It names lower()'s collation, because a writer's plans would keep one that the column has lost.
 CREATE FUNCTION bloomguard.key_sql(relation oid, column_names text[], source text) RETURNS text
-LANGUAGE sql STABLE AS $$
-    SELECT 'CASE WHEN num_nulls(' || string_agg(value, ', ' ORDER BY n) || ') = 0 THEN concat_ws(chr(31), '
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT 'CASE WHEN num_nulls(' || string_agg(value, ', ' ORDER BY n) || ') = 0 THEN concat_ws(chr(31), '
         || string_agg(CASE
             WHEN is_lowered THEN 'lower(' || value || (
                 SELECT concat(' COLLATE ', collnamespace::regnamespace, '.', quote_ident(collname), ')')
@@ -293,5 +297,5 @@ LANGUAGE sql STABLE AS $$
             WHEN kind = 'padded' THEN 'rtrim(concat(' || value || '))'
             ELSE value END, ', ' ORDER BY n) || ') END'
     FROM bloomguard.parts(relation, column_names),
-        concat(source, '."', replace(name, '"', '""'), '"') value
-$$;
+        concat(source, '."', replace(name, '"', '""'), '"') value);
+END $$;

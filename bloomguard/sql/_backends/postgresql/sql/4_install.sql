@@ -3,7 +3,7 @@
 -- Replaces each {name} in one pass, so that a value is never taken for a name.
 CREATE FUNCTION bloomguard.fill(template text, names jsonb) RETURNS text LANGUAGE sql IMMUTABLE AS $$
     SELECT string_agg(CASE WHEN n & 1 = 1 THEN part ELSE names ->> part END, '' ORDER BY n)
-    FROM regexp_split_to_table(template, '[{}]') WITH ORDINALITY AS parts (part, n)
+    FROM unnest(string_to_array(replace(template, '}', '{'), '{')) WITH ORDINALITY AS parts (part, n)
 $$;
 
 CREATE FUNCTION bloomguard.trigger_source(tag text, relation oid, column_names text[]) RETURNS text
@@ -17,8 +17,12 @@ $function$;
 
 -- Why a key's triggers might miss a write or fail one, if installing again mends it.
 CREATE FUNCTION bloomguard.problem_of(tag text, spec bloomguard.spec) RETURNS text
-LANGUAGE sql STABLE AS $$
-    SELECT CASE
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    relation oid := bloomguard.table_of(spec);
+    source text := bloomguard.trigger_source(tag, relation, spec.column_names);
+BEGIN
+    RETURN (SELECT CASE
         WHEN relation IS NULL THEN 'its table is gone'
         WHEN EXISTS (
             SELECT FROM unnest(ARRAY['log', 'saved', 'gate', 'quiet', 'opener', 'debt', 'readable']) role
@@ -35,13 +39,13 @@ LANGUAGE sql STABLE AS $$
                     AND t.tgtype = 21  -- AFTER INSERT OR UPDATE, FOR EACH ROW
                     AND t.tgfoid = (
                         SELECT oid FROM pg_proc WHERE oid = to_regproc(bloomguard.named('record', tag))
-                            AND prosrc = bloomguard.trigger_source(tag, relation, spec.column_names)))
+                            AND prosrc = source))
         ) OR NOT EXISTS (
             SELECT FROM pg_trigger WHERE tgrelid = to_regclass(bloomguard.named('log', tag))
                 AND tgname = ('at_commit_' || tag)::name AND tgenabled = 'A'
         ) THEN 'its trigger was dropped or disabled'
-    END FROM bloomguard.table_of(spec) relation
-$$;
+    END);
+END $$;
 
 -- This home's keys, or the one that is named. quiet_window is in microseconds.
 CREATE FUNCTION bloomguard.list(
