@@ -58,8 +58,11 @@ class Server:
         return dict(self._connection.execute(sql, [self._role]).fetchall())
 
     def cpu_seconds(self):
-        times = (Path(f"/proc/{pid}/schedstat").read_text().split()[0] for pid in self.backends())
-        return sum(map(int, times)) / 1e9
+        nanoseconds = 0
+        for pid in self.backends():
+            with contextlib.suppress(OSError):  # another worker's, which has just loaded a filter
+                nanoseconds += int(Path(f"/proc/{pid}/schedstat").read_text().split()[0])
+        return nanoseconds / 1e9
 
 
 @dataclass

@@ -154,7 +154,7 @@ class Bench:
                     stack.enter_context(
                         in_process(Worker(url, emails, options, misses, 600, seed).run)
                     )
-                time.sleep(20)  # until each has loaded, and the server has a plan for each key
+                time.sleep(40)  # until each has loaded, and the server has a plan for each key
                 before = server.cpu_seconds()
                 time.sleep(SECONDS)
                 share = (server.cpu_seconds() - before) / SECONDS

@@ -47,6 +47,7 @@ class Prover:
         self._max_staleness = max_staleness
         self._on_change = on_change
         self._miss_rates = {key: Rate(memory=max(0.1, 4 * quiet_window)) for key in keys}
+        self._refused_until = dict.fromkeys(self._miss_rates, 0.0)
         self._reconnects = Backoff(longest=2.0)
         if max_staleness:
             self._watch.count_commits(backend.engine)
@@ -124,7 +125,8 @@ class Prover:
 
     def _window_for(self, guarded: GuardedKey) -> float:
         misses = self._miss_rates[guarded].read(guarded.misses) * self._quiet_window
-        return self._quiet_window if misses >= _MISSES_WORTH_A_WINDOW else 0.0
+        may_ask = time.monotonic() >= self._refused_until[guarded]
+        return self._quiet_window if may_ask and misses >= _MISSES_WORTH_A_WINDOW else 0.0
 
     def _poll_on(
         self, poller: Poller, guarded: GuardedKey, synced: SyncedFilter, window: float
@@ -146,6 +148,8 @@ class Prover:
             reason = "no_connection"
         else:
             synced.polled_at = sent
+            if window and not trusted:  # writers have won for now, and asking costs the server more
+                self._refused_until[guarded] = sent + window / 2
             if guarded.trouble and synced is guarded.synced:
                 guarded.resume("the database answers polls again")
             if trusted and mark is not None:
@@ -159,7 +163,7 @@ class Prover:
 
     def _renew_ahead(self, guarded: GuardedKey, synced: SyncedFilter, trusted: float) -> None:
         """While misses keep coming, poll again before the trust ends, so that no lookup waits."""
-        lead = max(0.1 * (self._quiet_window or self._max_staleness), _SHORTEST_LEAD)
+        lead = max(0.05 * (self._quiet_window or self._max_staleness), _SHORTEST_LEAD)
         misses = guarded.misses
 
         def renew(poller: Poller) -> str | None:

@@ -6,7 +6,7 @@ from bloomguard.sql._backends.polling import Poller
 from bloomguard.sql._backends.postgresql.channels import open_channel
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 
-_TRUSTED_SHARE = 0.9  # of a window: the two clocks need not run at the same speed
+_TRUSTED_SHARE = 0.97  # of a window: the two clocks need not run at the same speed
 
 
 class PostgresPoller(Poller):

@@ -20,7 +20,7 @@ from bloomguard.sql._backends.polling import Poll, Poller, Polls
 from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, Reconnect, Unreadable
 from bloomguard.sql._backends.sqlite import schema
 from bloomguard.sql._backends.sqlite.files import identity
-from bloomguard.sql._backends.sqlite.raw import RawConnection
+from bloomguard.sql._backends.sqlite.raw import PACKED_KEYS, RawConnection, unpacked
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 
 
@@ -36,29 +36,33 @@ def read_log(
 ) -> None:
     """Add the keys after the position, and move it unless they could still be rolled back."""
     position: LogPosition = synced.position
-    sql = f"SELECT id, nonce, key FROM {schema.log_of(synced.spec)} WHERE id >= ? ORDER BY id"
-    step = limit or CHUNK
+    log, step = schema.log_of(synced.spec), limit or CHUNK
+    sql = (
+        f"SELECT (SELECT nonce FROM {log} WHERE id = ?1), count(*), max(id), nonce, {PACKED_KEYS} "
+        f"FROM (SELECT * FROM {log} WHERE id > ?1 ORDER BY id LIMIT {step})"
+    )
     while True:
         try:
-            rows = db.rows(f"{sql} LIMIT {step}", (position.row,))
+            ((nonce, count, last_row, last_nonce, packed),) = db.rows(sql, (position.row,))
         except sqlite3.OperationalError as error:
             if "no such table" not in str(error):
                 raise
-            rows = []
+            nonce = None
         if (cookie := db.value("PRAGMA schema_version")) != position.cookie:
             if not _only_our_ddl(db, synced.spec, position.cookie, cookie):
                 raise LogBroken("the schema has changed")
             position = position._replace(cookie=cookie)
-        if not rows or (rows[0][0], rows[0][1]) != (position.row, position.nonce):
+        if nonce != position.nonce:
             raise LogBroken("its log was emptied, trimmed or restored")
-        keys = schema.as_filtered(synced.kinds, [row[2] for row in rows[1:] if row[2] is not None])
-        position = LogPosition(position.file, position.cookie, rows[-1][0], rows[-1][1])
+        keys = schema.as_filtered(synced.kinds, unpacked(packed))
+        if count:
+            position = LogPosition(position.file, position.cookie, last_row, last_nonce)
         if committed or not db.driver.in_transaction:
             synced.add_logged(keys)
             synced.position = position
         else:
             synced.bloom.update(keys)
-        if len(rows) < step:
+        if count < step:
             return
         if limit:
             raise CatchUpNeeded

@@ -12,6 +12,14 @@ from bloomguard.sql._sqlalchemy.connections import pooled
 
 _DIRECT = "bloomguard_sqlite3"
 
+# Many keys as one value. The driver gives up the GIL for each row, so beside a busy thread a
+# background one would get only a few hundred rows a second.
+PACKED_KEYS = "group_concat('.' || hex(key), '') FILTER (WHERE key IS NOT NULL)"
+
+
+def unpacked(keys: str | None) -> list[bytes]:
+    return list(map(bytes.fromhex, keys.split(".")[1:])) if keys else []
+
 
 def bypass_aiosqlite(connection: Connection) -> None:
     """Use the sqlite3 connection inside one of our own, if it allows other threads.

@@ -6,7 +6,7 @@ from typing import Any
 
 from bloomguard.sql._backends.base import CHUNK
 from bloomguard.sql._backends.key_spec import KeySpec, quote
-from bloomguard.sql._backends.sqlite.raw import RawConnection
+from bloomguard.sql._backends.sqlite.raw import PACKED_KEYS, RawConnection, unpacked
 from bloomguard.sql._backends.sqlite.schema import key_sql
 
 _INDEXED_COLUMNS = """
@@ -41,8 +41,8 @@ def _in_key_order(db: RawConnection, spec: KeySpec, column: str) -> Iterator[lis
         )
         end = tuple(ends[0]) if ends else ()
         within = f"{above} AND {column} < {_BOUND}" if end else above
-        rows = db.rows(f"SELECT {key_sql(spec, 't')} {source} WHERE {within}", start + end)
-        yield [row[0] for row in rows if row[0] is not None]
+        sql = f"SELECT {key_sql(spec, 't')} AS key {source} WHERE {within} LIMIT -1 OFFSET 0"
+        yield unpacked(db.value(f"SELECT {PACKED_KEYS} FROM ({sql})", start + end))
         if not end:
             return
         # The boundary may have any number of rows, so it gets a query of its own.
@@ -53,18 +53,18 @@ def _in_key_order(db: RawConnection, spec: KeySpec, column: str) -> Iterator[lis
 
 def _in_one_statement(db: RawConnection, spec: KeySpec, *, may_copy: bool) -> Iterator[list[bytes]]:
     """For a key without an index, of which each unguarded lookup reads the whole table too."""
-    sql = f"SELECT {key_sql(spec, 't')} FROM main.{quote(spec.table)} t"
-    with contextlib.ExitStack() as cleanup:
-        if (
-            may_copy
-            and db.value("PRAGMA journal_mode") != "wal"
-            and not db.value("PRAGMA query_only")
-        ):
-            # Writers wait for the statement, and SQLite copies keys far faster than we take them.
-            db.rows(f"CREATE TEMP TABLE bloomguard_scan AS {sql}")
-            cleanup.callback(db.rows, "DROP TABLE temp.bloomguard_scan")
-            sql = "SELECT * FROM temp.bloomguard_scan"
-        cursor = cleanup.enter_context(contextlib.closing(db.new_cursor()))
-        cursor.execute(sql)
-        while rows := cursor.fetchmany(CHUNK):
-            yield [row[0] for row in rows if row[0] is not None]
+    sql = f"SELECT {key_sql(spec, 't')} AS key FROM main.{quote(spec.table)} t"
+    if not may_copy or db.value("PRAGMA query_only"):
+        with contextlib.closing(db.new_cursor()) as cursor:
+            cursor.execute(sql)
+            while rows := cursor.fetchmany(CHUNK):
+                yield [row[0] for row in rows if row[0] is not None]
+        return
+    # Writers may wait for the statement, and SQLite copies keys far faster than we take them.
+    db.rows(f"CREATE TEMP TABLE bloomguard_scan AS {sql}")
+    try:
+        sql = f"SELECT {PACKED_KEYS} FROM temp.bloomguard_scan WHERE rowid BETWEEN ? AND ?"
+        for first in range(1, db.value("SELECT count(*) FROM temp.bloomguard_scan") + 1, CHUNK):
+            yield unpacked(db.value(sql, (first, first + CHUNK - 1)))
+    finally:
+        db.rows("DROP TABLE temp.bloomguard_scan")

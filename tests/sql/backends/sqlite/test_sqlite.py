@@ -292,3 +292,21 @@ def test_a_database_in_memory_rebuilds_by_itself(open_site):
     site.add_users(10, 30_000)
     eventually(lambda: site.skips() and guard.stats()["users.id"].nbytes > 100_000)
     assert site.finds(30_000)
+
+
+def test_the_log_and_the_table_are_read_in_few_rows(open_site):
+    """Each row costs a background thread the GIL, which a busy application is slow to give back."""
+    site, fetched = open_site("sqlite"), []
+
+    def count_rows(db, _):
+        db.row_factory = lambda cursor, row: fetched.append(1) or row
+
+    site.guard(User.id, User.age).close()
+    site.outside("INSERT INTO users VALUES (6, '', NULL)")
+    site.add_users(10, 20_000)
+    site.outside("UPDATE users SET age = id WHERE id > 6")
+    event.listen(site.engine, "connect", count_rows)
+    guard = site.guard(User.id, User.email, User.age)
+    assert guard.verify().checked["users.age"] == 19_996
+    assert len(fetched) < 2_000
+    assert guard.missing(User.email, ["", "?"]) == ["?"]

@@ -93,7 +93,7 @@ BEGIN
         -- A pause after a commit, in which a writer in a loop runs up enough debt to keep it shut.
         AND (owed <= 0 OR remaining NOT BETWEEN -longest / 5 AND 0)
         AND NOT current_setting('transaction_read_only')::boolean
-        AND has_function_privilege('pg_sleep(float8)', 'EXECUTE')  -- or writers could not wait
+        AND has_function_privilege('pg_sleep(float8)'::regprocedure, 'EXECUTE')  -- or writers could not wait
     THEN
         BEGIN
             LOCK bloomguard.gate_{tag} IN EXCLUSIVE MODE NOWAIT;
