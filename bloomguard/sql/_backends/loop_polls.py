@@ -12,19 +12,31 @@ from collections.abc import AsyncGenerator
 from sqlalchemy import Connection
 
 from bloomguard._common import process
-from bloomguard.sql._backends.polling import POLL_TIMEOUT, Poll, Polls, ReconnectingPoller
+from bloomguard.sql._backends.polling import POLL_TIMEOUT, Poll, Poller, Polls, ReconnectingPoller
+from bloomguard.sql._backends.signals import Busy
 from bloomguard.sql._sqlalchemy.greenlets import in_greenlet, is_in_greenlet, wait_in_greenlet
 
 _GIVE_UP_ON_CONNECTION = 10.0  # its socket may take minutes to notice that the server is gone
 
 
+class _LoopPoller(ReconnectingPoller):
+    """A renewal may fall due while its loop shuts down, and must then open nothing."""
+
+    has_ended = False
+
+    def _connect(self) -> Poller:
+        if self.has_ended:
+            raise Busy
+        return super()._connect()
+
+
 class _OnOneLoop:
     """A connection belongs to the loop that opened it."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop, poller: ReconnectingPoller) -> None:
+    def __init__(self, loop: asyncio.AbstractEventLoop, poller: _LoopPoller) -> None:
         self.loop = loop
         self.timers: dict[object, asyncio.TimerHandle] = {}
-        self._poller = poller
+        self.poller = poller
         self._turn = asyncio.Lock()
         self._busy_since: float | None = None
         self._tasks: set[asyncio.Task[None]] = set()
@@ -63,11 +75,11 @@ class _OnOneLoop:
     async def _poll(self, poll: Poll, answer: asyncio.Future[str | None] | None) -> None:
         async with self._turn:
             if self._lifetime is None:
-                self._lifetime = _closing_with_the_loop(self._poller)
+                self._lifetime = _closing_with_the_loop(self.poller)
                 await anext(self._lifetime)
             self._busy_since = time.monotonic()
             try:
-                outcome = await in_greenlet(lambda: poll(self._poller))
+                outcome = await in_greenlet(lambda: poll(self.poller))
             finally:
                 self._busy_since = None
         if answer:
@@ -83,11 +95,12 @@ def _settle(answer: asyncio.Future[str | None], outcome: str | None) -> None:
         answer.set_result(outcome)
 
 
-async def _closing_with_the_loop(poller: ReconnectingPoller) -> AsyncGenerator[None]:
+async def _closing_with_the_loop(poller: _LoopPoller) -> AsyncGenerator[None]:
     """A loop finishes its async generators when it shuts down, or when they are collected."""
     try:
         yield
     finally:
+        poller.has_ended = True
         await in_greenlet(poller.close)
 
 
@@ -102,7 +115,8 @@ class LoopPolls(Polls):
 
         def start() -> None:
             del here.timers[subject]
-            here.start(poll)
+            if not here.poller.has_ended:
+                here.start(poll)
 
         if earlier := here.timers.get(subject):
             earlier.cancel()
@@ -130,6 +144,6 @@ class LoopPolls(Polls):
             for other in list(self._by_loop):
                 if other.is_closed():
                     self._by_loop.pop(other, None)
-            poller = ReconnectingPoller(self._connections, self._make)
+            poller = _LoopPoller(self._connections, self._make)
             here = self._by_loop[loop] = _OnOneLoop(loop, poller)
         return here
