@@ -156,6 +156,8 @@ class Builder:
         if error is None:
             need.failure = None
             need.trouble()
+            if self._builds_for_misses and need.is_too_large():  # after deletes during the build
+                self._want(need)
             return
         kind = type(error) if isinstance(error, BloomguardError) else BloomguardError
         has_lost_files = files and (not files.is_usable() or files.was_removed())

@@ -52,14 +52,14 @@ class Need:
         return _NO_FILTER
 
     def is_needed(self) -> bool:
-        return bool(self.trouble()) or self.db.is_spoiled() or self._is_too_large()
+        return bool(self.trouble()) or self.db.is_spoiled() or self.is_too_large()
 
     def is_empty(self) -> bool:
         return self._entries() == 0
 
     def misses_to_go(self) -> int | None:
         """Until a build is repaid; None if none is needed. It never waits for other processes."""
-        if self._is_too_large():
+        if self.is_too_large():
             return 0  # the scan is short, since few keys are left
         if not (self._find_trouble(wait=False) or self.db.is_spoiled()):
             self.spend_misses()
@@ -70,7 +70,7 @@ class Need:
     def spend_misses(self) -> None:
         self._misses_spent = self.db.misses
 
-    def _is_too_large(self) -> bool:
+    def is_too_large(self) -> bool:
         bloom = self.db.bloom
         if not (bloom and bloom.shape.capacity > _SMALL_CAPACITY and self.filters.store.has_locks):
             return False

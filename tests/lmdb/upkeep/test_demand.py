@@ -2,6 +2,7 @@
 
 import pytest
 
+from bloomguard.lmdb._upkeep import builder
 from tests.lmdb.helpers import (
     PATIENCE,
     STORED,
@@ -146,3 +147,20 @@ def test_a_filter_shrinks_by_itself_after_mass_deletion(delete, path, open_guard
     eventually(lambda: not large.exists())
     assert sum(file.stat().st_size for file in filter_files(path)) < size / 10
     assert_guarded(env)
+
+
+def test_so_does_one_whose_keys_are_deleted_as_its_build_ends(path, open_guarded, monkeypatch):
+    write_plainly(path, MANY)
+    env, sizes, build = open_guarded(path, background=True), [], builder.build
+
+    def build_and_delete(*arguments):
+        yield from build(*arguments)
+        sizes.append(max(file.stat().st_size for file in filter_files(path)))
+        if len(sizes) == 1:
+            with env.begin(write=True) as txn:
+                txn.drop(env.open_db(), False)
+
+    monkeypatch.setattr(builder, "build", build_and_delete)
+    env.guard.rebuild()
+    eventually(lambda: len(sizes) > 1)
+    eventually(lambda: env.guard.stats()["main"].nbytes < sizes[0] / 10)
