@@ -14,7 +14,7 @@ from tests.lmdb.helpers import (
 )
 
 OPEN_MANY = """
-import gc, threading
+import gc, threading, time
 def taken():
     mapped = [line for line in open("/proc/self/maps") if root in line]
     return len(os.listdir("/proc/self/fd")), threading.active_count(), len(mapped)
@@ -30,7 +30,9 @@ for env in envs:
     env.guard.stats()
 for env in envs:
     assert env.guard.wait_ready(60) and env.put(b"new", b"v") and not env.get(b"absent")
-ours = taken()
+deadline = time.monotonic() + 20  # a filter is ready just before its build gives back its lock
+while (ours := taken())[0] > plain[0] and time.monotonic() < deadline:
+    time.sleep(0.01)
 for env in envs:
     env.close()
 closed = taken()
