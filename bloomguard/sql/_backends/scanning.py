@@ -1,6 +1,6 @@
 """Guards without triggers. It is mixed into a database's backend, in place of the log.
 
-Invariant: a filter holds every key committed before its scan began. Nothing ever adds to it, so it
+Invariant: a filter holds every key committed before its scan began. No log adds to it, so it
 is trusted only for `max_staleness` from then, and only until this engine commits a write.
 """
 

@@ -23,6 +23,7 @@ from bloomguard.sql._backends.base import (
     check_version,
 )
 from bloomguard.sql._backends.key_spec import KeySpec, lowered, name_in, quote
+from bloomguard.sql._backends.kinds import is_folded_by_connection
 from bloomguard.sql._backends.loop_polls import LoopPolls
 from bloomguard.sql._backends.polling import Polls
 from bloomguard.sql._backends.signals import INSTALL_AGAIN, LogBroken, NotInstalled
@@ -269,7 +270,7 @@ class SQLiteBackend(Backend):
             # Outside WAL mode, readers block commits.
             if old and db.value("PRAGMA journal_mode") == "wal" and db.may_hold_snapshot():
                 return "old_snapshot"
-            if schema.ignores_case(synced.kinds) and not schema.folds_only_ascii(db.rows):
+            if is_folded_by_connection(synced.kinds) and not schema.folds_only_ascii(db.rows):
                 return "other_folding"
             return "other_table" if schema.is_shadowed(db, synced.spec) else None
         except sqlite3.Error:

@@ -248,8 +248,4 @@ def _runs_after_writes(spec: KeySpec, name: str, table: str, sql: str) -> bool:
 
 def as_filtered(kinds: tuple[str, ...], keys: Sequence[bytes]) -> Sequence[bytes]:
     """Keys from the log or a scan, as the filter holds them."""
-    return [key.lower() for key in keys] if ignores_case(kinds) else keys
-
-
-def ignores_case(kinds: tuple[str, ...]) -> bool:
-    return is_folded_by_connection(kinds)
+    return [key.lower() for key in keys] if is_folded_by_connection(kinds) else keys
