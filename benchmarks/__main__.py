@@ -7,20 +7,36 @@ from pathlib import Path
 
 from benchmarks import (
     applications,
+    cache,
     filters,
+    instructions,
     lmdb_store,
     miss_share,
     sql_store,
     survey,
     web,
+    whole_requests,
     without_triggers,
     worker_pace,
+    writes,
 )
 from benchmarks.harness import duration, print_ratios, print_table
 from bloomguard import KERNEL
 
 SQL = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
-PARTS = ["filters", "lmdb", *SQL, "pace", "scans", "web", "survey"]
+PARTS = [
+    "filters",
+    "lmdb",
+    "cache",
+    *SQL,
+    "requests",
+    "instructions",
+    "writes",
+    "pace",
+    "scans",
+    "web",
+    "survey",
+]
 
 
 def run(part):
@@ -37,10 +53,19 @@ def run(part):
             return {f"{SQL[part]} session.get": curve}, list(database.scaling())
     if part == "filters":
         print_ratios(filters.rows())
+    elif part == "writes":
+        print_ratios(writes.rows())
+    elif part == "requests":
+        print_ratios(whole_requests.rows())
+    elif part == "instructions":
+        instructions.main()
+    elif part == "cache":
+        cache.main()
     elif part == "pace":
         worker_pace.main()
     elif part == "scans":
         print_table(without_triggers.HEADER, without_triggers.table_rows())
+        print_ratios(without_triggers.request_rows())
     elif part == "survey":
         survey.main()
     else:

@@ -6,6 +6,7 @@ import random
 import resource
 import statistics
 import time
+from collections import deque
 
 from benchmarks.harness import Row, print_ratios, race
 from benchmarks.lmdb_sides import (
@@ -22,6 +23,7 @@ from benchmarks.lmdb_sides import (
 )
 
 WRITING_ROUNDS = 41  # short ones, since the store and the page cache change as they go
+CHURNING_ROUNDS = 200
 POSSIBLE_KEYS = 10**9
 REQUESTS_BETWEEN_EVICTIONS = 2_000
 EVICTIONS = 15
@@ -38,7 +40,7 @@ def read_through(env, keys):
 
 
 def read_through_with_shortcuts(env, keys):
-    """As examples/lmdb_cache.py does. py-lmdb has no `env.get` or `env.put`."""
+    """py-lmdb has no `env.get` or `env.put`."""
     if not hasattr(env, "get"):
         return read_through(env, keys)
     for key in keys:
@@ -108,6 +110,46 @@ def warm_rows():
         yield writing_row(envs, work, de_duplicate, new_keys, 5_000, 1.05)
 
 
+def get_put_evict(env, keys, per_commit, evicted):
+    for start in range(0, len(keys), per_commit):
+        some = keys[start : start + per_commit]
+        with env.begin() as txn:
+            count_in(txn, some)
+        with env.begin(write=True) as txn:
+            for key in some:
+                txn.put(key, VALUE)
+                evicted.append(key)
+                txn.delete(evicted.popleft())
+    return env.stat()["entries"]
+
+
+def churn_row(live, per_commit):
+    """Totals, since a median would leave out the rounds in which a filter is rebuilt."""
+    stored, per_round = mixed_keys(live, 1), 500 if per_commit == 1 else 5_000
+    new_keys, took = iter(mixed_keys(CHURNING_ROUNDS * per_round, 2)), dict.fromkeys(OPENERS, 0)
+    with (
+        twin_stores(stored) as root,
+        open_side(root, "ours", sync=False) as ours,
+        open_side(root, "theirs", sync=False) as theirs,
+    ):
+        sides = [("ours", ours, deque(stored)), ("theirs", theirs, deque(stored))]
+        for turn in range(CHURNING_ROUNDS):
+            keys = list(itertools.islice(new_keys, per_round))
+            for side, env, evicted in sides[:: -1 if turn % 2 else 1]:
+                started = time.perf_counter()
+                get_put_evict(env, keys, per_commit, evicted)
+                took[side] += (time.perf_counter() - started) / CHURNING_ROUNDS / per_round
+        share = ours.guard.stats()["main"].skipped / CHURNING_ROUNDS / per_round
+    work = f"LMDB get, put and evict: {live:,} keys, {per_commit} a commit"
+    note = f"{share:.0%} of misses skipped"
+    return Row(work, took["ours"], "py-lmdb", took["theirs"], slower=1.05, note=note)
+
+
+def churn_rows():
+    for live, per_commit in itertools.product([100, 20_000, 200_000], [1, 100]):
+        yield churn_row(live, per_commit)
+
+
 def zipf_keys(seed):
     """The nth most popular key is asked for about 1/n as often as the first."""
     rng = random.Random(seed)
@@ -165,6 +207,7 @@ def p99(seconds):
 
 def rows():
     yield from warm_rows()
+    yield from churn_rows()
     requests, cached = zipf_keys(4), set()
     while len(cached) < KEYS:  # what the earlier requests have left in the cache
         cached.add(next(requests))

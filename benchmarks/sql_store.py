@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from sqlalchemy import create_engine, insert, select, text
+from sqlalchemy import create_engine, select, text
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, sessionmaker
 
 from benchmarks.harness import Row, race
@@ -130,24 +130,17 @@ class Database:
                 times[name].append(time.perf_counter() - started)
         return [sorted(taken)[len(taken) // 2] for taken in times.values()]
 
-    def inserts(self, rows_a_commit, commits):
-        """Seconds a row, with both keys guarded and with no trigger."""
+    def inserts(self, commits=20):
+        """Seconds for an ORM insert and its commit, with both keys guarded and with no trigger."""
 
         def run(factory, model):
-            for _ in range(commits):
-                rows = [
-                    {"id": n, "email": email(n)}
-                    for n in itertools.islice(self._unused, rows_a_commit)
-                ]
+            for n in itertools.islice(self._unused, commits):
                 with factory.begin() as session:
-                    if rows_a_commit == 1:
-                        session.add(model(**rows[0]))
-                    else:
-                        session.execute(insert(model), rows)
+                    session.add(model(id=n, email=email(n)))
 
         guarded, plain = self.factories.values()
         sides = {"guarded": lambda: run(guarded, User), "plain": lambda: run(plain, Twin)}
-        times = race(sides, per=rows_a_commit * commits, rounds=75 if rows_a_commit == 1 else 9)
+        times = race(sides, per=commits, rounds=75)
         return times["guarded"], times["plain"]
 
     def rows(self):
@@ -168,8 +161,7 @@ class Database:
         yield row("every lookup hits, each in a new session", self.hits(), faster=0.96)
         stray_goal = 1.3 if self.name == "PostgreSQL" else None
         yield row("one stray miss in a new session", self.stray_misses(), faster=stray_goal)
-        yield row("insert and commit", self.inserts(1, 20), "no triggers", slower=1.3)
-        yield row("bulk load, a row", self.inserts(20_000, 1), "no triggers")
+        yield row("insert and commit", self.inserts(), "no triggers", slower=1.3)
 
     def by_miss_share(self, shares):
         times = (self.lookups(get, numbers(1000, share), rounds=11) for share in shares)

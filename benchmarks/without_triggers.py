@@ -8,9 +8,10 @@ from pathlib import Path
 from sqlalchemy import Column, Integer, String, create_engine, insert, make_url
 from sqlalchemy.orm import DeclarativeBase
 
-from benchmarks.harness import duration, verdicts
+from benchmarks import whole_requests
+from benchmarks.harness import Row, duration, verdicts
 from benchmarks.traffic import Worker, in_process
-from tests.support.mariadb import MariaDB
+from tests.support.mariadb import MYSQLD, MariaDB
 from tests.support.postgres import Postgres
 
 SECONDS = 18
@@ -56,8 +57,11 @@ def postgresql():
         yield make_url(server.dsn()).set(drivername="postgresql+psycopg"), pid
 
 
+SERVERS = [("MySQL" if MYSQLD else "MariaDB", mariadb), ("PostgreSQL", postgresql)]
+
+
 def table_rows():
-    for name, start in [("MariaDB", mariadb), ("PostgreSQL", postgresql)]:
+    for name, start in SERVERS:
         with contextlib.ExitStack() as stack:  # a server for each side, so that both run at once
             workers = []
             for options in ({"triggers": False, "max_staleness": 5}, None):
@@ -74,3 +78,22 @@ def table_rows():
         speed, cpu = statistics.fmean(theirs) / statistics.fmean(ours), our_cpu / their_cpu
         goal = verdicts({"3x": speed >= 3, "CPU 0.25x": cpu <= 0.25})
         yield name, duration(statistics.fmean(ours)), f"{speed:.2f}x", f"{cpu:.2f}x", goal
+
+
+def sometimes_writing(session, n):
+    """A whole request, of which one in ten also inserts into a table that has no guard."""
+    answer = whole_requests.all_three(session, n)
+    if n % 10 == 0:
+        session.add(whole_requests.Note(account_id=whole_requests.ROWS, text="eggs"))
+        session.commit()
+    return answer
+
+
+def request_rows():
+    for name, start in SERVERS:
+        with start() as (url, _):
+            whole_requests.fill(url)
+            options = {"triggers": False, "max_staleness": 5}
+            ours, theirs, skipped = whole_requests.in_threads(url, sometimes_writing, **options)
+        note = f"{skipped:.1%} skipped; {verdicts({'95%': skipped >= 0.95})}"
+        yield Row(f"a request beside writes, {name}", ours, "unguarded", theirs, 1.15, note=note)

@@ -160,6 +160,20 @@ class Bench:
                 share = (server.cpu_seconds() - before) / SECONDS
                 yield role, len(server.backends()), f"{share:.1%} of a core"
 
+    def transaction_ids(self, seconds=5):
+        """How many a second the quiet windows of one key use, during a flood of misses."""
+        self.prepare("users")
+        worker = Worker(self.url.set(username="guarded"), [EMAILS["users"]], {}, None, 600)
+        sql = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint"
+        with in_process(worker.run), psycopg.connect(self.server.dsn(), autocommit=True) as watcher:
+            time.sleep(traffic.WARM_UP + 1)
+            ((before,),) = watcher.execute(sql)
+            time.sleep(seconds)
+            ((after,),) = watcher.execute(sql)
+            version = watcher.info.server_version // 10_000
+        rate = (after - before) / seconds
+        return f"On PostgreSQL {version}, a key's windows use {rate:.0f} transaction ids a second."
+
     def idle(self, seconds=30):
         """How many of an idle worker's connections send anything."""
         self.prepare("users")
@@ -211,6 +225,6 @@ def main():
         drivers = ("psycopg", "asyncpg")
         print_table(HEADER, (bench.row(one, driver) for one in WORKLOADS for driver in drivers))
         print_table(["32 workers, 20 keys each", "connections", "server CPU"], bench.many_workers())
-        print(f"\n{bench.idle()}")
+        print(f"\n{bench.idle()}\n{bench.transaction_ids()}")
         # Last, because it shrinks the server's buffers.
         print_table(HEADER, (bench.row(COLD, driver) for driver in drivers))

@@ -2,11 +2,11 @@
 
 
 class BloomguardError(Exception):
-    """An explicit call could not be carried out. The message says why."""
+    """The base of bloomguard's errors. A call could not be carried out; the message says why."""
 
 
 class FilterFileError(BloomguardError, ValueError):
-    """The bytes are not a whole filter that this release can read."""
+    """A saved filter is damaged, cut short, or in a format that this release cannot read."""
 
 
 class InstallError(BloomguardError):
@@ -14,4 +14,4 @@ class InstallError(BloomguardError):
 
 
 class CompactionError(BloomguardError):
-    """Compacting would be unsafe now. No data was changed."""
+    """The store cannot be compacted safely now, or at all. No data was changed."""

@@ -25,13 +25,16 @@ _COUNTERS = [
     ("lookups_skipped", "skipped", "Lookups answered from memory."),
     ("lookups_passed", "passed", "Lookups that the filter passed to the store."),
     ("false_positives", "false_positives", "Passed lookups that found nothing."),
+    ("wrong_absents", "wrong_absents", "Rows that an audit found and the filter lacked."),
 ]
 
 
 class GuardCollector(Collector):
-    """Reads `stats()` at each scrape. The label `guard` is a guard's keyword, if it has one.
+    """A Prometheus collector that reads its guards' `stats()` at each scrape.
 
-    `GuardCollector(guard)`, or `GuardCollector(accounts=guard, cache=env.guard)`.
+    Give it one guard, as `GuardCollector(guard)`, or name several, as
+    `GuardCollector(accounts=guard, cache=env.guard)`. Every metric has the label `guard`, which is
+    that name or "default", and the label `filter`. The counters are this process's own.
     """
 
     def __init__(
@@ -40,6 +43,7 @@ class GuardCollector(Collector):
         self._guards = {"default": guard, **named} if guard else named
 
     def collect(self) -> Iterator[Metric]:
+        """The metrics as they are now. The registry calls this."""
         filters = [
             ([guard_name, filter_name], stats)
             for guard_name, guard in self._guards.items()

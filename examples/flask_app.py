@@ -1,4 +1,10 @@
-"""Flask-SQLAlchemy with a guard: flask --app examples.flask_app run"""
+"""Flask-SQLAlchemy with a guard.
+
+    flask --app examples.flask_app create-tables
+    flask --app examples.flask_app run
+
+With Flask-Migrate, `flask db migrate` drafts the guard along with its table.
+"""
 
 import os
 
@@ -6,12 +12,14 @@ from flask import Flask, request
 from flask_sqlalchemy import SQLAlchemy
 from sqlalchemy.orm import Mapped, mapped_column
 
-from bloomguard.sql import Guard
+from bloomguard.sql import Guard, Guarded
 
 db = SQLAlchemy()
 
 
 class Link(db.Model):
+    __table_args__ = (Guarded("slug"),)
+
     slug: Mapped[str] = mapped_column(primary_key=True)
     url: Mapped[str]
 
@@ -21,11 +29,13 @@ def create_app():
     app.config["SQLALCHEMY_DATABASE_URI"] = os.environ.get("DATABASE_URL", "sqlite:///links.db")
     db.init_app(app)
 
-    with app.app_context():
-        db.create_all()
-        guard = app.extensions["guard"] = Guard(db.engine, Link.slug)
-        guard.install()
+    with app.app_context():  # neither line touches the database, so it need not exist yet
+        guard = app.extensions["guard"] = Guard(db.engine, db.metadata)
         guard.attach(db.session)
+
+    @app.cli.command()
+    def create_tables():
+        db.create_all()
 
     @app.put("/<slug>")
     def save(slug):

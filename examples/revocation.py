@@ -22,7 +22,7 @@ from sqlalchemy import BigInteger, create_engine, delete
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, sessionmaker
 
-from bloomguard.sql import Guard
+from bloomguard.sql import Guard, Guarded
 
 TOKEN_SECONDS = 24 * 3600
 
@@ -33,6 +33,9 @@ class Base(DeclarativeBase):
 
 class Revoked(Base):
     __tablename__ = "revoked_tokens"
+    # A busy worker asks PostgreSQL for new revocations about four times a second, and not on each
+    # request. In return a logout waits up to 0.25 s, until no worker trusts an older answer.
+    __table_args__ = (Guarded("jti", quiet_window=0.25),)
 
     jti: Mapped[str] = mapped_column(primary_key=True)  # the token's id
     revoked_at: Mapped[int] = mapped_column(BigInteger)
@@ -49,10 +52,7 @@ def create_app():
     tokens = URLSafeTimedSerializer(setting("SECRET_KEY"))
     engine = create_engine(setting("DATABASE_URL"))
     Session = sessionmaker(engine)
-
-    # A busy worker asks PostgreSQL for new revocations about four times a second, and not on each
-    # request. In return a logout waits up to 0.25 s, until no worker trusts an older answer.
-    guard = Guard(engine, Revoked.jti, quiet_window=0.25)
+    guard = Guard(engine, Base.metadata)
     guard.attach(Session)
 
     def authenticated():
@@ -91,7 +91,6 @@ def create_app():
     def install():
         """Create the table and its guard."""
         Base.metadata.create_all(engine)
-        guard.install()
 
     @app.cli.command()
     def purge():

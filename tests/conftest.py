@@ -1,23 +1,52 @@
 import contextlib
 import importlib.util
-import sys
+import os
+import random
+import signal
+import types
 
 import pytest
 
+from tests.support.clock import MovableClock
 from tests.support.tools import require
 
 SQLITE = ["sqlite", "sqlite-wal", "sqlite-memory"]
 POSTGRES = ["psycopg", "psycopg2"]
 MYSQL = ["pymysql", "mysqldb"]
+OTHER_DRIVERS = ("psycopg2", "psycopg_async", "mysqldb", "pymysql")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left to `make test-slow`, to keep `make test` quick")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's `&` has it ignored
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The quick tests use one driver for PostgreSQL and one for asyncio, and mostly no MySQL."""
+    for item in items:
+        values = getattr(getattr(item, "callspec", None), "params", {}).values()
+        if any(isinstance(value, str) and value.startswith(OTHER_DRIVERS) for value in values):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
-def patient_polls(request, monkeypatch):
-    """On a busy machine a poll can overrun its limit, and the lookup is then not skipped."""
-    if not request.node.get_closest_marker("real_poll_timeout"):
-        for name, module in list(sys.modules.items()):
-            if name.startswith("bloomguard.sql") and hasattr(module, "POLL_TIMEOUT"):
-                monkeypatch.setattr(module, "POLL_TIMEOUT", 8.0)
+def repeatable_seeds(request, monkeypatch):
+    """So that a test meets the same false positives on every run. A forked child draws its own."""
+    by_pid = {os.getpid(): random.Random(request.node.name)}
+
+    def randbits(count):
+        return by_pid.get(os.getpid(), random.SystemRandom()).getrandbits(count)
+
+    monkeypatch.setattr("bloomguard.filter._base.secrets", types.SimpleNamespace(randbits=randbits))
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """bloomguard's clock, which the test can move and hold."""
+    moved = MovableClock()
+    monkeypatch.setattr("bloomguard._runtime.clock.now", moved)
+    return moved
 
 
 @pytest.fixture

@@ -84,7 +84,7 @@ def test_status_says_what_to_do(open_site):
     site = open_site("sqlite")
     run("install", site.url, "users.id")
     site.outside("CREATE TABLE unrelated (x)")
-    assert "Run bloomguard rebuild" in run("status", site.url)
+    assert "a worker builds the filter" in run("status", site.url)
     drop_trigger(site, "users")
     assert run("status", site.url).endswith("Run bloomguard install\n")
 
@@ -93,7 +93,7 @@ def test_verify_fails_if_a_key_is_missing(pg):
     run("install", pg.url, "users.id", "--error-rate", 1e-9)
     pg.add_users(50, 50)
     ((tag,),) = pg.outside("SELECT tag FROM bloomguard.filters")
-    pg.outside(f"DELETE FROM bloomguard.log_{tag}")
+    pg.outside(f"DELETE FROM bloomguard_01.log_{tag}")
     assert "1 missing" in run("verify", pg.url, status=1)
 
 
@@ -148,7 +148,7 @@ def test_each_key_keeps_its_error_rate(db):
     assert installed[0] > 2 * installed[1]
     for command in (["rebuild"], ["compact"], ["install", "users.id", "users.email"]):
         db.outside("TRUNCATE users CASCADE" if db.is_postgres else f"CREATE TABLE {command[0]} (x)")
-        assert set(states_of(db.url).values()) == {"stale"}
+        assert set(states_of(db.url).values()) == {"none"}
         if "install" in command:
             drop_trigger(db, "users")
         run(command[0], db.url, *command[1:])
@@ -188,7 +188,7 @@ def test_ctrl_c_during_install_tells_of_the_triggers(site, monkeypatch):
     rebuild = FilterBuilder.rebuild
 
     def interrupted(*arguments):
-        signal.raise_signal(signal.SIGINT)
+        signal.default_int_handler(signal.SIGINT, None)  # a background job ignores the signal
         rebuild(*arguments)
 
     with monkeypatch.context() as patch:
@@ -196,7 +196,7 @@ def test_ctrl_c_during_install_tells_of_the_triggers(site, monkeypatch):
         output = run("install", site.target, "users.id", status=130)
     assert "The triggers of users.id are installed" in output
     assert "bloomguard uninstall URL users.id" in output
-    assert states_of(site.target) == {"users.id": "stale"}
+    assert states_of(site.target) == {"users.id": "none"}
     assert "ready" in run("install", site.target, "users.id")
 
 
@@ -360,6 +360,10 @@ def test_progress_bars_appear_on_a_terminal_only(store):
         subprocess.run(command, stderr=theirs, env={**os.environ, "TERM": "xterm"}, check=True)
         assert b"500/500" in terminal.read(65536)
         os.close(theirs)
+
+
+def test_version():
+    assert run("--version").startswith(f"bloomguard {bloomguard.__version__}, ")
 
 
 def test_size():

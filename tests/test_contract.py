@@ -82,7 +82,7 @@ class ScannedStore(SqlStore):
         self._scan_again()
 
     def _scan_again(self):
-        self._site.engine.connect().close()  # which might have written
+        self._site.engine.raw_connection().close()  # which might have written
         with contextlib.suppress(BloomguardError):
             self._guard.wait_ready()
 
@@ -170,6 +170,7 @@ def test_a_rebuild_drops_deleted_keys_and_resizes(store, operation):
     assert (bool(report), report.checked) == (True, {store.name: 15})
 
 
+@pytest.mark.slow
 def test_a_scan_that_fails_half_way_is_not_used(store):
     guard = store.open(background=False)
     store.add(10, 30_000)
@@ -185,6 +186,7 @@ def test_a_scan_that_fails_half_way_is_not_used(store):
     assert store.found([29_999, 30_000, 30_001]) == [29_999, 30_000]
 
 
+@pytest.mark.slow
 def test_after_growing_100_fold_it_is_back_within_its_rate(store):
     guard = store.open()
     for first in range(1000, 110_000, 10_000):

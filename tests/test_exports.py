@@ -4,12 +4,12 @@ import inspect
 import typing
 
 import bloomguard
+import bloomguard.cache
 import bloomguard.sql
 from tests.support import interface
 
-EXPORTED = [
-    getattr(module, name) for module in (bloomguard, bloomguard.sql) for name in module.__all__
-]
+MODULES = [bloomguard, bloomguard.cache, bloomguard.sql]
+EXPORTED = [getattr(module, name) for module in MODULES for name in module.__all__]
 
 
 def functions_of(exported):

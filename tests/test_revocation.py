@@ -100,6 +100,7 @@ def log_out_on_each_in_turn(workers):
     return token
 
 
+@pytest.mark.slow
 def test_on_postgresql_a_logout_holds_at_once_and_few_queries_are_sent(database_url, postgres):
     url = database_url("psycopg")
     name = url.rpartition("/")[2]
@@ -120,6 +121,7 @@ def test_on_postgresql_a_logout_holds_at_once_and_few_queries_are_sent(database_
         log_out_on_each_in_turn(workers)
 
 
+@pytest.mark.slow
 def test_on_sqlite(database_url):
     url = database_url("sqlite")
     with two_workers(url) as workers:

@@ -1,14 +1,17 @@
 """`op.create_guard` and `op.drop_guard`. Importing this registers them."""
 
 from alembic.operations import MigrateOperation, Operations
-from sqlalchemy import DDL, Executable
+from sqlalchemy import Executable
 
-from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, check_seconds, install_options
-from bloomguard.sql._backends import backend_class
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._api.options import DEFAULT_QUIET_WINDOW, install_options
+from bloomguard.sql._backends import triggers_for
+from bloomguard.sql._backends.migrations import executable
+from bloomguard.sql._keys.spec import KeySpec
 
 
 class _GuardOp(MigrateOperation):
+    name: str
+
     def __init__(
         self,
         spec: KeySpec,
@@ -17,19 +20,24 @@ class _GuardOp(MigrateOperation):
     ) -> None:
         if not spec.columns or not all(isinstance(name, str) for name in spec.columns):
             raise TypeError('name the table and then its columns, as in ("follows", "a", "b")')
-        check_seconds("quiet_window", quiet_window, most=1)
         self.spec = spec
         self.options = install_options(quiet_window, allow_publication)
         self._given = (quiet_window, allow_publication)
 
+    def to_diff_tuple(self) -> tuple[str, str]:
+        return self.name, self.spec.name
+
 
 @Operations.register_operation("create_guard")
 class CreateGuardOp(_GuardOp):
+    name = "create_guard"
+
     @classmethod
     def create_guard(cls, operations, table_name, *column_names, schema=None, **options):  # type: ignore[no-untyped-def]
-        """Guard one key: a column, or several that are looked up together.
+        """Install or mend the triggers of one key: a column, or several that form a composite key.
 
-        The options are `quiet_window` and `allow_publication`. Workers build the filter.
+        The options are `quiet_window` and `allow_publication`, as for `Guarded`. It does not scan
+        the table: the first worker that misses builds the filter.
         """
         return operations.invoke(cls(KeySpec(schema, table_name, column_names), **options))
 
@@ -39,9 +47,11 @@ class CreateGuardOp(_GuardOp):
 
 @Operations.register_operation("drop_guard")
 class DropGuardOp(_GuardOp):
+    name = "drop_guard"
+
     @classmethod
     def drop_guard(cls, operations, table_name, *column_names, schema=None):  # type: ignore[no-untyped-def]
-        """Undo `create_guard`."""
+        """Undo `create_guard`. It does nothing if the key is not guarded."""
         return operations.invoke(cls(KeySpec(schema, table_name, column_names)))
 
     def reverse(self) -> CreateGuardOp:
@@ -51,23 +61,21 @@ class DropGuardOp(_GuardOp):
 @Operations.implementation_for(CreateGuardOp)
 def _create(operations: Operations, op: CreateGuardOp) -> None:
     migration = _AlembicMigration(operations)
-    migration.backend.create_guard(migration, op.spec, op.options)
+    migration.installer.create_guard(migration, op.spec, op.options)
 
 
 @Operations.implementation_for(DropGuardOp)
 def _drop(operations: Operations, op: DropGuardOp) -> None:
     migration = _AlembicMigration(operations)
-    migration.backend.drop_guard(migration, op.spec)
+    migration.installer.drop_guard(migration, op.spec)
 
 
 class _AlembicMigration:
     def __init__(self, operations: Operations) -> None:
         context = operations.get_context()
         self._operations = operations
-        self.backend = backend_class(context.dialect.name, triggers=True)
+        self.installer = triggers_for(context.dialect.name).installer
         self.connection = None if context.as_sql else operations.get_bind()
 
     def execute(self, statement: str | Executable) -> None:
-        if isinstance(statement, str):
-            statement = DDL(statement.replace("%", "%%"))  # type: ignore[no-untyped-call]
-        self._operations.execute(statement)
+        self._operations.execute(executable(statement))

@@ -1,4 +1,4 @@
-"""The `alembic.plugins` entry point, and what it does to autogenerate.
+"""The `alembic.plugins` entry point.
 
 Alembic loads this half way through its own import, so nothing is imported from it up here. The
 entry point's name is one that `autogenerate_plugins` matches by default.
@@ -10,20 +10,12 @@ from types import ModuleType
 from typing import Any, Self
 
 
-def hide_our_tables(context: Any, upgrade_ops: Any) -> Any:
-    """Or autogenerate would drop them, after which our triggers fail every write."""
+def _join_autogenerate(context: Any, upgrade_ops: Any) -> Any:
     from alembic.util import PriorityDispatchResult
 
-    from bloomguard.sql._backends import BACKENDS
+    from bloomguard._alembic.autogenerate import register
 
-    is_included = context.run_name_filters
-    backend = BACKENDS.get(context.dialect.name)
-
-    def is_included_and_not_ours(name: str | None, kind: str, parents: Any) -> bool:
-        is_ours = backend and name and backend.owns(kind, name)
-        return not is_ours and bool(is_included(name, kind, parents))
-
-    context.run_name_filters = is_included_and_not_ours
+    register(context.comparators)
     return PriorityDispatchResult.CONTINUE
 
 
@@ -32,7 +24,7 @@ class _Plugin(ModuleType):
         from alembic.util import DispatchPriority
 
         first = DispatchPriority.FIRST
-        plugin.add_autogenerate_comparator(hide_our_tables, "autogenerate", priority=first)
+        plugin.add_autogenerate_comparator(_join_autogenerate, "autogenerate", priority=first)
         importlib.import_module("bloomguard._alembic.operations")
 
     def __iter__(self) -> Iterator[Self]:

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import click
 
+from bloomguard import __version__
 from bloomguard._cli import display
 from bloomguard._cli.filter_status import Status
 from bloomguard._cli.stores import open_database, open_store
+from bloomguard._cli.survey import survey
 from bloomguard.filter._kernel import KERNEL
 from bloomguard.filter._sizing import size_for
 
@@ -22,7 +24,7 @@ _filter_dir = click.option(
 
 
 @click.group(cls=display.OneLineErrors, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="bloomguard", message=f"bloomguard %(version)s, {KERNEL} kernel")
+@click.version_option(__version__, message=f"bloomguard %(version)s, {KERNEL} kernel")
 def main() -> None:
     """Install and look after Bloom filters. TARGET is an LMDB path or a SQLAlchemy URL."""
 
@@ -132,6 +134,9 @@ def verify(target: str, filter_dir: Path | None) -> None:
 def size(capacity: int, error_rate: float) -> None:
     """Show what a filter for CAPACITY keys takes."""
     display.print_sizing(capacity, size_for(capacity, error_rate))
+
+
+main.add_command(survey)
 
 
 def _print_outcome(statuses: Mapping[str, Status]) -> None:

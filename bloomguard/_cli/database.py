@@ -12,12 +12,16 @@ from bloomguard._cli.filter_status import Status
 from bloomguard._cli.names import parse_key
 from bloomguard._common.reports import Progress, VerifyReport
 from bloomguard._errors import BloomguardError
+from bloomguard._runtime.catching import or_none
 from bloomguard.filter._sizing import check_error_rate
-from bloomguard.sql._api.base import check_seconds
+from bloomguard.sql._api import old_alembic
 from bloomguard.sql._api.database_guard import DatabaseGuard
+from bloomguard.sql._api.options import check_seconds
 from bloomguard.sql._backends.base import InstallOptions
-from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.signals import NotPermitted
+from bloomguard.sql._keys.spec import KeySpec
+
+_UNBUILT = Status("none", "its triggers are sound, and a worker builds the filter when it misses")
 
 
 class Database:
@@ -26,7 +30,10 @@ class Database:
 
     def status(self) -> dict[str, Status]:
         self._guard.load(self._installed())
-        return self._statuses(failing=NotPermitted, as_state="unknown")
+        statuses = self._statuses(failing=NotPermitted, as_state="unknown")
+        return {
+            name: _UNBUILT if one.state == "building" else one for name, one in statuses.items()
+        }
 
     def rebuild(self, progress: Progress, *, compact: bool) -> dict[str, Status]:
         self._guard.rebuild(self._installed(), progress, vacuum=compact)
@@ -78,6 +85,8 @@ class Database:
         specs = self._named(keys)
         with self._telling_what_is_left(specs):
             self._guard.install(specs, options, error_rate, progress)
+        if old_alembic.is_installed():
+            click.echo(f"{old_alembic.WARNING}.", err=True)
         return self._statuses(failing=Exception, as_state="failed")
 
     def uninstall(self, keys: Sequence[str]) -> None:
@@ -112,9 +121,7 @@ class Database:
                 self._tell_what_is_left(specs, before)
 
     def _tell_what_is_left(self, specs: list[KeySpec], before: list[KeySpec]) -> None:
-        try:
-            now = self._guard.installed()
-        except Exception:
+        if (now := or_none(self._guard.installed)) is None:
             click.echo("Triggers may have been installed: see bloomguard status.", err=True)
             return
         if names := " ".join(spec.name for spec in specs if spec in now and spec not in before):

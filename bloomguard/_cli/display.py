@@ -13,7 +13,8 @@ from rich.filesize import decimal
 from rich.table import Column, Table
 
 from bloomguard._cli.filter_status import Status
-from bloomguard._common.reports import Progress, logger
+from bloomguard._common.reports import Progress
+from bloomguard._runtime.logs import logger
 from bloomguard.filter._sizing import Sizing
 
 _PASSWORD = re.compile(r"(?<=:)(?!/)\S*(?=@)|(?<=password=)[^&\s]+")

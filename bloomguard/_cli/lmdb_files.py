@@ -2,13 +2,13 @@
 
 import mmap
 import os
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 from bloomguard._cli.filter_status import Status
 from bloomguard._errors import FilterFileError
+from bloomguard._runtime.waiting import sleep
 from bloomguard.filter._sizing import expected_rate
 from bloomguard.lmdb._files import locks
 from bloomguard.lmdb._files.filter_file import FilterFile
@@ -44,7 +44,7 @@ def saved_statuses(
             why = error if isinstance(error, FilterFileError) else "one of its files is gone"
             detail = f"the saved filter cannot be used, because {why}. {remedy}"
             found, otherwise = {}, Status("none" if why_unwritable else "stale", detail)
-            time.sleep(_SECONDS_BETWEEN_LOOKS if look else 0)
+            sleep(_SECONDS_BETWEEN_LOOKS if look else 0)
         else:
             break
     return {name: found.get(digest_of(name), otherwise) for name in names}

@@ -11,8 +11,14 @@ from bloomguard._common.reports import Progress, VerifyReport
 from bloomguard._errors import BloomguardError
 from bloomguard.lmdb._api.existing import find_store, open_existing
 from bloomguard.lmdb._files.ledger import MAX_DATABASES
+from bloomguard.lmdb._files.memory import IS_LINUX
 from bloomguard.lmdb._files.paths import FilterPaths
 from bloomguard.lmdb._lookup.database_filter import label_of
+
+_NEEDS_LINUX = (
+    "saving an LMDB store's filters needs Linux, as does compacting. On this system each guarded "
+    "process builds its own filter in memory, once its lookups miss"
+)
 
 
 class LMDBStore:
@@ -36,16 +42,21 @@ class LMDBStore:
             map_size=0,
             max_dbs=MAX_DATABASES,
         ) as env:
+            names = [None, *env.dbs()]
+            if not IS_LINUX:
+                return dict.fromkeys(map(label_of, names), Status("none", _NEEDS_LINUX))
             statuses = saved_statuses(
                 self._paths,
                 data_file,
-                [None, *env.dbs()],
+                names,
                 lambda: env.info()["last_txnid"],
                 self._why_unwritable(),
             )
         return {label_of(name): status for name, status in statuses.items()}
 
     def rebuild(self, progress: Progress, *, compact: bool) -> dict[str, Status]:
+        if not IS_LINUX:
+            raise BloomguardError(_NEEDS_LINUX)
         if why := self._why_unwritable():
             raise BloomguardError(
                 f"{why}, so no filter can be saved: run this as the store's owner, or give "

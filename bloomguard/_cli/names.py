@@ -7,7 +7,7 @@ from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
 from bloomguard._errors import BloomguardError
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._keys.spec import KeySpec
 
 # A name, in double quotes or not, and what follows it.
 _PART = re.compile(r'\s*(?:"((?:[^"]|"")+)"|([^.,]*?))\s*([.,]|\Z)', re.DOTALL)

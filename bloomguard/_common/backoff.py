@@ -1,6 +1,6 @@
 """Spaces out work that keeps being needed."""
 
-import time
+from bloomguard._runtime import clock
 
 
 class Backoff:
@@ -13,11 +13,15 @@ class Backoff:
 
     def remaining(self) -> float:
         """Seconds until the work may run again."""
-        return max(0.0, self._not_before - time.monotonic())
+        return max(0.0, self._not_before - clock.now())
+
+    def start_over(self) -> None:
+        """The work was worth doing, so the next pause is the shortest."""
+        self._pause = self._first
 
     def note_attempt(self, took: float = 0.0) -> None:
         """Start a pause. It is never shorter than the work, which so gets half a core at most."""
-        now = time.monotonic()
+        now = clock.now()
         if now - self._not_before > self._pause:  # quiet for a while, so start over
             self._pause = self._first
         self._not_before = now + max(self._pause, took)

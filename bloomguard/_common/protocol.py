@@ -8,7 +8,7 @@ from bloomguard._common.reports import FilterStats, Progress, VerifyReport
 
 @runtime_checkable
 class BaseGuard(Protocol):
-    """An LMDB environment's `guard`, or a SQL `Guard`.
+    """What every guard offers: an LMDB environment's `guard`, a cache's `guard`, or a SQL `Guard`.
 
     `AsyncGuard` has the same members, and those that do I/O are awaited.
     """
@@ -24,13 +24,19 @@ class BaseGuard(Protocol):
         """Each filter's state and this process's counters, by the filter's name."""
 
     def wait_ready(self, timeout: float | None = None) -> bool:
-        """True once every filter answers, or False after `timeout` seconds."""
+        """Have the filters built or loaded, and return True once they all answer.
+
+        It returns False after `timeout` seconds, or sooner if waiting cannot help.
+        """
 
     def rebuild(self, *, progress: Progress | None = None) -> None:
         """Build new filters from a scan, while readers and writers carry on."""
 
     def compact(self, *, progress: Progress | None = None) -> None:
-        """Reclaim the store's space, and rebuild."""
+        """Reclaim the store's free space, and then rebuild the filters."""
 
     def verify(self, *, progress: Progress | None = None) -> VerifyReport:
-        """Scan the store for keys that a filter calls absent. Such a filter stops answering."""
+        """Scan the store for keys that a filter calls absent. Such a filter stops answering.
+
+        The report is true if no key is missing.
+        """

@@ -14,6 +14,10 @@ _FALSE_POSITIVES_TO_JUDGE = 50
 _FALSE_POSITIVES_REMEMBERED = 200
 
 
+def _capacity_for(keys: int) -> int:
+    return max(_MIN_CAPACITY, int(keys * _ROOM_TO_GROW))
+
+
 @dataclass(frozen=True)
 class SizingPolicy:
     """A guard's sizing options."""
@@ -34,9 +38,14 @@ class SizingPolicy:
             raise ValueError(f"memory_limit must be at least {BLOCK_BYTES} bytes, not {limit!r}")
         object.__setattr__(self, "memory_limit", int(limit))  # 1e6 is a float
 
+    def has_room_for(self, keys: int) -> bool:
+        """Whether a filter for that many keeps its error rate within the memory limit."""
+        shape = shape_for(_capacity_for(keys), self.error_rate)
+        return self.memory_limit is None or shape.nbytes <= self.memory_limit
+
     def shape(self, name: str, keys: int) -> Shape:
         """The shape of a filter for a store that now has `keys` keys."""
-        capacity = max(_MIN_CAPACITY, int(keys * _ROOM_TO_GROW))
+        capacity = _capacity_for(keys)
         shape = shape_for(capacity, self.error_rate)
         if self.memory_limit is None or shape.nbytes <= self.memory_limit:
             return shape
@@ -62,7 +71,7 @@ class SpoilageCheck:
 
     def restart(self, counts: LookupCounts) -> None:
         """Judge by later lookups only, as for a new filter."""
-        self._skipped_before = counts.skipped
+        self._skipped_before = counts.called_absent
         self._false_positives_before = counts.false_positives
 
     def false_positives(self, counts: LookupCounts) -> int:
@@ -70,7 +79,7 @@ class SpoilageCheck:
         return counts.false_positives - self._false_positives_before
 
     def is_spoiled(self, shape: Shape, keys: int, counts: LookupCounts) -> bool:
-        skipped = counts.skipped - self._skipped_before
+        skipped = counts.called_absent - self._skipped_before
         false_positives = self.false_positives(counts)
         allowed = 2 * shape.error_rate * (skipped + false_positives)
         if keys > shape.capacity or false_positives > max(allowed, _FALSE_POSITIVES_TO_JUDGE):

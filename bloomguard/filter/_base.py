@@ -61,10 +61,12 @@ class BaseFilter:
 
     @property
     def seed(self) -> int:
+        """The number that chose the hash function."""
         return self._seed
 
     @property
     def nbytes(self) -> int:
+        """The memory that the filter's bits take, in bytes."""
         return self._bits.nbytes
 
     def estimated_count(self) -> int:
@@ -84,29 +86,36 @@ class BaseFilter:
         self._bits.setall(0)
 
     def copy(self) -> Self:
+        """An independent filter with the same keys."""
         bits = zeroed_bits(self.nbytes)
         bits |= self._bits
         return self._over(self._shape, self._seed, bits)
 
-    def to_bytes(self) -> bytes:
+    def _contents(self) -> _format.Contents:
         count = self.estimated_count()
-        return _format.encode(
-            _format.Contents(self._layout, self._shape, self._seed, count, self._bits)
-        )
+        return _format.Contents(self._layout, self._shape, self._seed, count, self._bits)
+
+    def to_bytes(self) -> bytes:
+        """The bytes that `save` would write, for `from_bytes`."""
+        return _format.encode(self._contents())
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        """Raises FilterFileError unless `data` is a whole, undamaged filter."""
+        """Read the result of `to_bytes`. Raises FilterFileError if it is damaged or cut short."""
         saved = _format.decode(data, cls._layout)
         return cls._over(saved.shape, saved.seed, saved.bits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Replace the file at `path` atomically."""
-        _format.save(path, self.to_bytes())
+        """Write the filter to `path`, replacing any file atomically. Raises OSError on failure."""
+        _format.save(path, self._contents())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Raises FilterFileError unless the file is a whole, undamaged filter."""
+        """Read a file that `save` wrote.
+
+        It raises FilterFileError if the file is damaged or holds the other class of filter, and
+        OSError if it cannot be read.
+        """
         saved = _format.load(path, cls._layout)
         return cls._over(saved.shape, saved.seed, saved.bits)
 

@@ -11,10 +11,17 @@ from bloomguard.filter._sizing import Shape
 
 
 class BloomFilter(BaseFilter, Kernel):
-    """A set that can only say "maybe present" or "definitely absent".
+    """A set that can only say "maybe present" or "definitely absent". Threads can share one.
 
-    Keys are bytes-like, str, int, UUID, or tuples of these. Up to `capacity` keys, about
-    `error_rate` of absent keys are reported as present. A key that was added is never missed.
+    A key is bytes-like, a str, an int, a UUID or a tuple of these; any other raises TypeError.
+    `key in filter` is always true for a key that was added.
+
+    capacity: the number of keys up to which `error_rate` holds, from 1 to 2**48.
+    error_rate: the share of absent keys that are reported as present, from 1e-12 to below 1.
+    seed: chooses the hash function, from 0 to 2**32 - 1. Without one it is 0.
+
+    It raises ValueError for a value outside those ranges, TypeError if `capacity` or `error_rate`
+    has another type, and MemoryError if the filter is too large to allocate.
     """
 
     __slots__ = ("__weakref__", "_bits", "_seed", "_shape")
@@ -29,7 +36,10 @@ class BloomFilter(BaseFilter, Kernel):
         return self._bits
 
     def union(self, other: "BloomFilter") -> Self:
-        """A new filter with the keys of both. They must have the same size and seed."""
+        """A new filter with the keys of both. `a | b` and `a |= b` work too.
+
+        It raises ValueError unless they have the same capacity, error rate and seed.
+        """
         merged = self.copy()
         merged |= other
         return merged
@@ -43,9 +53,10 @@ class BloomFilter(BaseFilter, Kernel):
         return self
 
     def intersection(self, other: "BloomFilter") -> Self:
-        """A new filter with the keys that both have. They must have the same size and seed.
+        """A new filter with the keys that both have. `a & b` and `a &= b` work too.
 
-        It lets more absent keys through than a filter made from those keys alone.
+        It has more false positives than a filter made from those keys alone. It raises ValueError
+        unless they have the same capacity, error rate and seed.
         """
         common = self.copy()
         common &= other

@@ -1,10 +1,10 @@
 """The counting Bloom filter."""
 
-import threading
 from collections.abc import Iterable
 
 from bitarray import bitarray
 
+from bloomguard._runtime.threads import Lock
 from bloomguard.filter._base import BaseFilter
 from bloomguard.filter._format import Layout
 from bloomguard.filter._kernel import positions
@@ -17,7 +17,8 @@ _SATURATED = 15
 class CountingBloomFilter(BaseFilter):
     """A Bloom filter that can remove keys, at four times the memory.
 
-    Each position is a four-bit counter. One that reaches 15 stays there, as it has lost count.
+    Its arguments, keys and errors are those of `BloomFilter`. It has a four-bit counter in place of
+    each bit. A counter that reaches 15 stays there, as it has lost count.
     """
 
     _layout = Layout.CountingBloomFilter
@@ -25,7 +26,7 @@ class CountingBloomFilter(BaseFilter):
     def _adopt(self, shape: Shape, seed: int, bits: bitarray) -> None:
         self._shape, self._seed, self._bits = shape, seed, bits
         self._counter_pairs = memoryview(bits)
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     def _occupied(self) -> bitarray:
         return self._bits[0::4] | self._bits[1::4] | self._bits[2::4] | self._bits[3::4]
@@ -51,6 +52,7 @@ class CountingBloomFilter(BaseFilter):
             self._step(self._positions(key), -1)
 
     def clear(self) -> None:
+        """Remove every key."""
         with self._lock:
             super().clear()
 

@@ -25,6 +25,7 @@ _MURMUR3_X64_128 = 1
 _FIELDS = struct.Struct("<8sHBBIQQdQI8x")
 _CHECKSUM = struct.Struct("<I")
 _HEADER_SIZE = _FIELDS.size + _CHECKSUM.size
+_PIECE = 1 << 18  # bytes that are copied at once: whole blocks, so that no key is split
 
 
 class Layout(enum.IntEnum):
@@ -49,13 +50,11 @@ class Contents:
 
 
 def encode(contents: Contents) -> bytes:
-    shape = contents.shape
-    fields = _FIELDS.pack(
-        *(_MAGIC, _VERSION, _MURMUR3_X64_128, contents.layout, contents.seed),
-        *(shape.blocks, shape.capacity, shape.error_rate, contents.keys, shape.probes),
-    )
-    body = contents.bits.tobytes()  # a copy, or another thread's add could spoil the checksum
-    return fields + _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(fields))) + body
+    file = io.BytesIO()
+    file.seek(_HEADER_SIZE + contents.bits.nbytes - 1)
+    file.write(b"\0")  # it is now as large as it will be, so neither growing nor getvalue() copies
+    _write(file, contents)
+    return file.getvalue()
 
 
 def decode(data: bytes, layout: Layout) -> Contents:
@@ -70,7 +69,7 @@ def load(path: str | os.PathLike[str], layout: Layout) -> Contents:
             raise FilterFileError(f"{os.fspath(path)}: {error}") from None
 
 
-def save(path: str | os.PathLike[str], data: bytes) -> None:
+def save(path: str | os.PathLike[str], contents: Contents) -> None:
     """Write, fsync, rename: a crash leaves the old file or the new one, whole."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
@@ -78,7 +77,7 @@ def save(path: str | os.PathLike[str], data: bytes) -> None:
         with open(draft, "xb") as file:
             with contextlib.suppress(FileNotFoundError):
                 draft.chmod(stat.S_IMODE(target.stat().st_mode))
-            file.write(data)
+            _write(file, contents)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -99,6 +98,23 @@ def sync_directory(directory: str | os.PathLike[str]) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def _write(file: BinaryIO, contents: Contents) -> None:
+    shape = contents.shape
+    fields = _FIELDS.pack(
+        *(_MAGIC, _VERSION, _MURMUR3_X64_128, contents.layout, contents.seed),
+        *(shape.blocks, shape.capacity, shape.error_rate, contents.keys, shape.probes),
+    )
+    checksum = zlib.crc32(fields)
+    file.seek(_HEADER_SIZE)
+    with memoryview(contents.bits) as body:
+        for start in range(0, len(body), _PIECE):
+            piece = bytes(body[start : start + _PIECE])  # or an add could spoil the checksum
+            checksum = zlib.crc32(piece, checksum)
+            file.write(piece)
+    file.seek(0)
+    file.write(fields + _CHECKSUM.pack(checksum))
 
 
 def _read(file: BinaryIO, layout: Layout) -> Contents:

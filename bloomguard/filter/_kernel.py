@@ -8,6 +8,7 @@ from bloomguard.filter._twin import Kernel, positions
 __all__ = ["KERNEL", "Kernel", "positions"]
 
 KERNEL: Literal["c", "python"] = "python"
+"""Which code sets and tests the bits: the C extension, or its slower twin in Python."""
 
 if not TYPE_CHECKING and os.environ.get("BLOOMGUARD_KERNEL") != "python":
     try:

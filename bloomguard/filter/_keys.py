@@ -11,6 +11,7 @@ from bloomguard.filter._numpy import is_numpy, unpacked
 Key: TypeAlias = (
     bytes | bytearray | memoryview | str | int | SupportsIndex | UUID | tuple["Key", ...]
 )
+"""The types that a filter takes as a key. A str is the same key as its UTF-8 bytes."""
 
 # XORed into the seed, so that the same bytes from different kinds of key hash apart.
 # kernel.h repeats the first two.

@@ -34,20 +34,23 @@ class Shape:
 
 @dataclass(frozen=True, kw_only=True)
 class Sizing:
-    """The real size of a filter, beside the textbook's m, k and p, which are the floor."""
+    """The size of a filter, from `size_for`, beside that of a textbook's Bloom filter."""
 
-    bits: int
-    nbytes: int
-    bits_per_key: float
-    probes: int
-    expected_rate: float
-    textbook_bits: int
-    textbook_probes: int
-    textbook_rate: float
+    bits: int  # in the whole filter
+    nbytes: int  # the memory that they take
+    bits_per_key: float  # for each key of `capacity`
+    probes: int  # the bits that each key sets
+    expected_rate: float  # of false positives, once the filter holds `capacity` keys
+    textbook_bits: int  # the textbook's m, which is a little smaller than `bits`
+    textbook_probes: int  # its k
+    textbook_rate: float  # its p
 
 
 def size_for(capacity: int, error_rate: float = 0.01) -> Sizing:
-    """What `BloomFilter(capacity, error_rate)` takes, without allocating it."""
+    """What `BloomFilter(capacity, error_rate)` would take, without making one.
+
+    It raises TypeError or ValueError for the same arguments as `BloomFilter` does.
+    """
     shape = shape_for(capacity, error_rate)
     m = math.ceil(-capacity * math.log(error_rate) / math.log(2) ** 2)
     k = max(1, round(m / capacity * math.log(2)))

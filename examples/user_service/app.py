@@ -16,12 +16,12 @@ from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 
 from bloomguard.sql import AsyncGuard
-from examples.user_service.models import User, database_url
+from examples.user_service.models import Base, User, database_url
 
 engine = create_async_engine(database_url())
 Session = async_sessionmaker(engine, expire_on_commit=False)
 
-guard = AsyncGuard(engine, User.id, User.email)
+guard = AsyncGuard(engine, Base.metadata)
 if not os.environ.get("UNGUARDED"):  # to compare
     guard.attach(Session)
 

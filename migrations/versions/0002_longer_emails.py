@@ -1,6 +1,7 @@
 """Allow longer emails: how to alter a guarded table.
 
 On SQLite, batch mode recreates the table without its triggers, so the guards are created again.
+Autogenerate drafts those two lines.
 """
 
 import sqlalchemy as sa
@@ -18,8 +19,6 @@ def resize_email(length):
         sa.Column("email", sa.String, nullable=False),
         sa.UniqueConstraint("email", name="users_email_key"),
     )
-    op.drop_guard("users", "email")
-    op.drop_guard("users", "id")
     with op.batch_alter_table("users", copy_from=before) as users:
         users.alter_column("email", type_=sa.String(length))
     op.create_guard("users", "id")

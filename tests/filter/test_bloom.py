@@ -26,7 +26,7 @@ def measured_rate(bloom, key, lookups):
 
 
 @pytest.mark.parametrize("shape", KEY_SHAPES)
-@pytest.mark.parametrize("rate", [0.1, 0.01, 0.001, 0.0001])
+@pytest.mark.parametrize("rate", [0.1, 0.01, 0.001, pytest.param(0.0001, marks=pytest.mark.slow)])
 def test_the_measured_rate_is_within_a_tenth_of_the_one_asked_for(rate, shape):
     lookups = round(1000 / rate)
     if KERNEL == "python" and rate < 0.01:

@@ -142,6 +142,10 @@ class Peer:
         self.run(f"env = {module}.open({str(path)!r}, **{options!r})")
         return self
 
+    def be_patient(self):
+        self.run(BE_PATIENT)
+        return self
+
     def put(self, key, name=None):
         self.run(
             f"db = env.open_db({name!r})\n"
@@ -151,7 +155,7 @@ class Peer:
     def finds_commit_lock_free(self):
         return self.run(
             "try: result = env._filters.files.commit_lock.run(lambda: True, 0)\n"
-            "except guarded._files.failures.BusyError: result = False"
+            "except guarded._files.commit_lock.BusyError: result = False"
         )
 
     def exit(self):

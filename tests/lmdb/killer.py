@@ -12,6 +12,7 @@ from pathlib import Path
 
 import bloomguard.lmdb as guarded
 from bloomguard.lmdb._lookup import proof
+from bloomguard.lmdb._upkeep import build, compaction
 from tests.lmdb.helpers import ABSENT, assert_guarded, assert_same_answers, keys, write_plainly
 
 STORED = keys(b"stored", 10)
@@ -25,7 +26,6 @@ OPERATIONS = {
     "save": ({"shared", "ledger"}, False),
     "compact": ({"compaction", "joining"}, False),
 }
-proof._SECONDS_FOR_A_WRITER = 0.001  # the writers here are dead, not slow
 
 
 def open_store(path):
@@ -113,5 +113,9 @@ def was_killed(operation, path, step):
 
 
 if __name__ == "__main__":
+    proof._SECONDS_FOR_A_WRITER = 0.001  # the writers here are dead, not slow
+    build.SECONDS_BETWEEN_LOOKS = 0  # and none of them is running during a build
+    compaction.is_mapped_elsewhere = lambda path: False  # it reads the maps of every process
+    os.fsync = lambda descriptor: None  # a kill loses nothing that was written
     operation, path = sys.argv[1], Path(sys.argv[2])
     print(next(step for step in itertools.count() if not was_killed(operation, path, step)))

@@ -1,6 +1,5 @@
 """The LMDB examples, run as a user would."""
 
-import re
 import subprocess
 import sys
 
@@ -22,13 +21,6 @@ FILES = {
 def run(example, *args):
     command = [sys.executable, ROOT / "examples" / example, *args]
     return subprocess.run(command, capture_output=True, encoding="utf-8", cwd=ROOT)
-
-
-def test_the_cache_computes_once_and_skips_reads(tmp_path):
-    computed, skipped = re.findall(r", (\d+)", run("lmdb_cache.py", tmp_path).stdout)
-    assert int(computed) == 500
-    assert int(skipped) > 450
-    assert "0 computed" in run("lmdb_cache.py", tmp_path).stdout.split(", ")
 
 
 @pytest.mark.parametrize("contents", FILES.values(), ids=FILES)

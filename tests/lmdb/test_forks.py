@@ -23,6 +23,8 @@ from tests.lmdb.helpers import (
 from tests.support.tools import require
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 FORKS = {
     "os.fork": "os.fork",
     "from C": "ctypes.PyDLL(None).fork",
@@ -53,8 +55,7 @@ def skips(env):
 @pytest.fixture(params=FORKS)
 def parent(request, peer, path):
     peer.run(f"path = {str(path)!r}" + IN_CHILD.format(fork=FORKS[request.param], absent=ABSENT))
-    peer.run(BE_PATIENT)
-    return peer
+    return peer.be_patient()
 
 
 def test_a_child_reads_writes_and_rebuilds(parent, env, path):

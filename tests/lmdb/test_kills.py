@@ -10,8 +10,13 @@ from tests.lmdb.helpers import ROOT, STORED, PeerError, assert_guarded, assert_s
 from tests.lmdb.killer import OPERATIONS
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.parametrize("operation", OPERATIONS)
+
+@pytest.mark.parametrize(
+    "operation",
+    [pytest.param(name, marks=[] if name == "write" else pytest.mark.slow) for name in OPERATIONS],
+)
 def test_killed_at_every_step(operation, tmp_path):
     command = [sys.executable, "-m", "tests.lmdb.killer", operation, tmp_path / "store"]
     assert int(subprocess.check_output(command, cwd=ROOT)) > 30
@@ -26,6 +31,7 @@ def test_writers_killed_at_random_in_the_kernel(path, open_guarded, peer, monkey
         peer.run(f"write_for({rng.uniform(0.001, 0.01)})")
         assert_same_answers(env)
         assert peer.finds_commit_lock_free()
+        env.begin(write=True).abort()  # LMDB shows readers a dead writer's commit only after this
         env.guard.rebuild()
     assert env.stat()["entries"] > len(STORED) + 30
     assert_guarded(env)

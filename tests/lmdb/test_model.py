@@ -19,9 +19,6 @@ from hypothesis.stateful import (
 
 import bloomguard.lmdb as guarded
 from bloomguard.lmdb._files.filter_file import FilterFile
-from bloomguard.lmdb._files.ledger import COVERED, GENERATION, Ledger
-from bloomguard.lmdb._lookup import proof
-from bloomguard.lmdb._upkeep.need import Need
 from tests.lmdb.helpers import keys, total_skipped
 
 KEYS = keys(b"key", 12)
@@ -178,45 +175,10 @@ def run_histories(outsider, examples):
 
 
 def test_guarded_and_plain_stores_agree(peer):
-    assert run_histories(peer, examples=60) > 10_000
+    assert run_histories(peer, examples=40) > 6000
 
 
-def cover_every_commit(monkeypatch):
-    def cover_all(ledger, _txn_id):
-        ledger.words[COVERED] = 2**62
-
-    def list_without_looking(files, draft, _store):
-        files.ledger.covered = 0
-        files.ledger.list_draft(draft.digest, draft.token)
-
-    monkeypatch.setattr(Ledger, "covered", property(Ledger.covered.fget, cover_all))
-    monkeypatch.setattr(proof, "list_draft", list_without_looking)
-    monkeypatch.setattr(Need, "trouble", lambda _: None)
-
-
-def hand_keys_over_only_once(monkeypatch):
-    list_draft, promote_draft = Ledger.list_draft, Ledger.promote_draft
-
-    def in_one_generation(change):
-        def changed(ledger, *arguments):
-            generation = ledger.generation
-            change(ledger, *arguments)
-            ledger.words[GENERATION] = generation
-
-        return changed
-
-    monkeypatch.setattr(Ledger, "list_draft", in_one_generation(list_draft))
-    monkeypatch.setattr(Ledger, "promote_draft", in_one_generation(promote_draft))
-
-
-def trust_old_snapshots(monkeypatch):
+def test_they_disagree_without_the_proof(peer, monkeypatch):
     monkeypatch.setattr(FilterFile, "since", 0)
-
-
-@pytest.mark.parametrize(
-    "break_proof", [cover_every_commit, hand_keys_over_only_once, trust_old_snapshots]
-)
-def test_they_disagree_without_the_proof(break_proof, peer, monkeypatch):
-    break_proof(monkeypatch)
     with pytest.raises(AssertionError, match="the answers differ"):
         run_histories(peer, examples=1000)

@@ -14,7 +14,7 @@ from sqlalchemy import String
 
 from bloomguard import InstallError
 from bloomguard.alembic import CreateGuardOp
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._keys.spec import KeySpec
 from examples.user_service.models import User as ServiceUser
 from tests.support.models import Base, Follow, Token, User
 from tests.support.site import Site, total

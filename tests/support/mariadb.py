@@ -1,4 +1,4 @@
-"""A throwaway MariaDB server on loopback."""
+"""A throwaway MariaDB server on loopback, or the MySQL that BLOOMGUARD_MYSQLD names."""
 
 import contextlib
 import os
@@ -11,23 +11,32 @@ import pymysql
 from tests.support.postgres import free_port, scratch_directory, unprivileged
 from tests.support.waiting import eventually
 
+MYSQLD = os.environ.get("BLOOMGUARD_MYSQLD")  # a path, or a name on PATH
+
 
 def find_mariadb():
-    return shutil.which("mariadbd", path=os.environ.get("PATH", "") + ":/usr/sbin")
+    return MYSQLD or shutil.which("mariadbd", path=os.environ.get("PATH", "") + ":/usr/sbin")
 
 
 class MariaDB:
-    def __init__(self):
+    def __init__(self, mysqld=MYSQLD):
         self.home, self.port = scratch_directory(), free_port()
-        options = ["--no-defaults", f"--datadir={self.home / 'data'}", "--innodb-log-file-size=4M"]
+        options = ["--no-defaults", f"--datadir={self.home / 'data'}", f"--tmpdir={self.home}"]
         quietly = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, **unprivileged()}
-        setup = ["--auth-root-authentication-method=normal", "--skip-test-db"]
-        subprocess.run(
-            ["mariadb-install-db", *options, *setup], check=True, cwd=self.home, **quietly
-        )
+        if mysqld:
+            options += ["--skip-log-bin", "--innodb-doublewrite=OFF", "--performance-schema=OFF"]
+            setup = [mysqld, *options, "--initialize-insecure"]
+            options += ["--mysqlx=OFF"]
+        else:
+            options += ["--innodb-log-file-size=4M"]
+            setup = ["mariadb-install-db", *options, "--auth-root-authentication-method=normal"]
+            setup += ["--skip-test-db"]
+        subprocess.run(setup, check=True, cwd=self.home, **quietly)
         options += [f"--port={self.port}", "--bind-address=127.0.0.1", "--socket=socket"]
         options += ["--character-set-server=utf8mb4", "--innodb-flush-log-at-trx-commit=0"]
-        self.process = subprocess.Popen([find_mariadb(), *options], cwd=self.home, **quietly)
+        self.process = subprocess.Popen(
+            [mysqld or find_mariadb(), *options], cwd=self.home, **quietly
+        )
         eventually(self._answers)
 
     def _answers(self):

@@ -1,4 +1,4 @@
-"""A worker of release 0.1, in a process of its own. It evaluates each line that it is sent."""
+"""A worker of an earlier release, in a process of its own. It evaluates each line of input."""
 
 import contextlib
 import io
@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-COMMIT = "7b28c23"
+RELEASES = {1: "7b28c23", 2: "691e390"}  # by the schema version that each installs
 PROGRAM = """
-import json, sys
-from sqlalchemy import create_engine
+import json, sys, threading, time
+from sqlalchemy import create_engine, func, select
 from sqlalchemy.orm import sessionmaker
 import bloomguard
 from bloomguard.sql import Guard
@@ -30,6 +30,32 @@ def finds(*ids):
     with Session() as session:
         return [n for n in ids if session.get(User, n)]
 
+seen = {"rounds": 0, "wrong": 0, "errors": [], "longest": 0}
+
+def look_up_the_newest():
+    with Session() as session:
+        newest = session.scalar(select(func.max(User.id)))
+        by_email = select(User).where(User.email == f"u{newest}@example.com")
+        seen["wrong"] += not (session.get(User, newest) and session.scalar(by_email))
+
+def miss():  # it sends no query, so a lock on the table does not keep it from polling
+    with Session() as session:
+        by_email = select(User).where(User.email == "nobody")
+        seen["wrong"] += bool(session.get(User, -1) or session.scalar(by_email))
+
+def keep_busy(pause):
+    def work(look_up):
+        while not time.sleep(pause):
+            started = time.monotonic()
+            try:
+                look_up()
+            except Exception as error:
+                seen["errors"].append(repr(error))
+            seen["rounds"] += 1
+            seen["longest"] = max(seen["longest"], time.monotonic() - started)
+    for look_up in (look_up_the_newest, miss):
+        threading.Thread(target=work, args=[look_up], daemon=True).start()
+
 for line in sys.stdin:
     try:
         answer = eval(line)
@@ -40,13 +66,14 @@ for line in sys.stdin:
 
 
 @contextlib.contextmanager
-def released_worker(url, directory):
+def released_worker(url, directory, version=1):
     """Yields a function that gives an expression's value there, or its error as text."""
+    commit = RELEASES[version]
     try:
-        command = ["git", "archive", COMMIT, "bloomguard"]
+        command = ["git", "archive", commit, "bloomguard"]
         archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"the git history lacks {COMMIT}")
+        pytest.skip(f"the git history lacks {commit}")
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(directory)

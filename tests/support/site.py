@@ -17,6 +17,25 @@ from tests.support.waiting import eventually
 RATE = 1e-9
 
 
+class Raised:
+    """The outcome of an action that raised. It equals the error's class, and is no truth value."""
+
+    def __init__(self, kind):
+        self.kind = kind
+
+    def __eq__(self, other):
+        return self.kind is getattr(other, "kind", other)
+
+    def __hash__(self):
+        return hash(self.kind)
+
+    def __bool__(self):
+        raise AssertionError(f"the action {self!r}")
+
+    def __repr__(self):
+        return f"raised {self.kind.__name__}"
+
+
 class Site:
     def __init__(self, url, **engine_options):
         self.url = make_url(url)
@@ -54,6 +73,8 @@ class Site:
         guard = self.new_guard(*keys, **options)
         guard.install()
         guard.attach(self.Session)
+        if self.is_postgres and options.get("triggers", True):
+            assert guard.wait_ready(60)  # a lookup waits only briefly for the first connection
         return guard
 
     def worker(self, *keys, url=None, engine_options=None, **options):
@@ -92,8 +113,8 @@ class Site:
 
     def add_users(self, first, last):
         if self.is_mysql:
-            rows = f"SELECT seq, concat('u', seq, '@example.com') FROM seq_{first}_to_{last}"
-            return self.outside(f"INSERT INTO users (id, email) {rows}")
+            rows = ", ".join(f"({n}, 'u{n}@example.com')" for n in range(first, last + 1))
+            return self.outside(f"INSERT INTO users (id, email) VALUES {rows}")
         self.outside(
             f"WITH RECURSIVE n(i) AS (SELECT {first} UNION ALL SELECT i + 1 FROM n "
             f"WHERE i < {last}) "
@@ -114,7 +135,8 @@ class Site:
 
     def ours(self, role, column="id"):
         """The name of one of the objects that guard a column on PostgreSQL, such as its log."""
-        return f"bloomguard.{role}_{self.tag(column)}"
+        is_private = role in ("log", "saved", "gate", "quiet", "opener", "debt", "asked")
+        return f"bloomguard{'_01' if is_private else ''}.{role}_{self.tag(column)}"
 
     def tag(self, column="id"):
         sql = f"SELECT tag FROM bloomguard.filters WHERE column_names = '{{{column}}}'"
@@ -122,10 +144,10 @@ class Site:
 
     def log_size(self):
         if self.is_postgres:
-            logs = self.outside("SELECT 'bloomguard.log_' || tag FROM bloomguard.filters")
-        else:
-            sql = "SELECT name FROM sqlite_master WHERE name GLOB 'bloomguard_*_log'"
-            logs = self.outside(sql)
+            logs = self.outside("SELECT private_schema || '.log_' || tag FROM bloomguard.filters")
+            sql = "SELECT count(key) + coalesce(sum(size), 0) FROM {}"
+            return sum(self.outside(sql.format(name))[0][0] for (name,) in logs)
+        logs = self.outside("SELECT name FROM sqlite_master WHERE name GLOB 'bloomguard_*_log'")
         return sum(self.outside(f"SELECT count(key) FROM {name}")[0][0] for (name,) in logs)
 
     def new_role(self, rights=None):
@@ -151,7 +173,7 @@ class Site:
             try:
                 outcome = comparable(action(session))
             except Exception as error:
-                outcome = type(error)
+                outcome = Raised(type(error))
             return outcome, self.sent[before:]
 
     def agrees(self, action):

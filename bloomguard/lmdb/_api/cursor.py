@@ -1,16 +1,17 @@
 """Cursors. Their moves, `getmulti` and writes of one key are in the kernel."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from types import GenericAlias
 from typing import Any, Self
 
-from bloomguard.lmdb._api.database import Database
+from bloomguard.lmdb._api.database import Database, filter_of
 from bloomguard.lmdb._api.transaction import Transaction, changes_of
 from bloomguard.lmdb._lookup.kernel import CursorCore
 
 
 class Cursor(CursorCore):
-    """py-lmdb's Cursor. `getmulti` skips LMDB for most absent keys."""
+    """py-lmdb's Cursor, with its methods and errors. `getmulti` skips LMDB for most absent keys."""
 
     __slots__ = ()
     __class_getitem__ = classmethod(GenericAlias)  # type: ignore[var-annotated]
@@ -42,12 +43,19 @@ class Cursor(CursorCore):
     ) -> tuple[int, int]:
         if (changes := changes_of(self.txn)) is None:
             return self._raw.putmulti(items, dupdata, overwrite, append)  # LMDB refuses
-        noted = map(self._note_pair, items)
+        db, noted = filter_of(self.db), map(self._note_pair, items)
+
+        def first_pair() -> Iterator[tuple[Any, Any]]:
+            for pair in islice(noted, 1):
+                yield pair
+                changes.note_put(db, False, overwrite, append)  # now, since a later pair may raise
+
         try:
-            consumed, added = self._raw.putmulti(noted, dupdata, overwrite, append)
+            pairs = chain(first_pair(), noted)
+            consumed, added = self._raw.putmulti(pairs, dupdata, overwrite, append)
         except BaseException:
             changes.in_doubt = True
             raise
-        if consumed:
-            changes.note_put(added, overwrite, append)
+        if added:
+            changes.certain = True
         return consumed, added

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import lmdb
 
-from bloomguard._common.process import notice_fork
 from bloomguard._common.sizing import SizingPolicy
+from bloomguard._runtime.process import notice_fork
 from bloomguard.filter._keys import check_many
 from bloomguard.lmdb._api.aio_support import redirect_py_lmdb_aio
 from bloomguard.lmdb._api.cursor import Cursor
@@ -38,12 +38,18 @@ _OPTIONS = (
 
 
 class Environment(Guarded):
-    """py-lmdb's Environment, with its arguments and these:
+    """py-lmdb's Environment, with a Bloom filter for each database. `open` is another name for it.
 
-    error_rate: the share of absent lookups that may still reach LMDB.
-    memory_limit: the most bytes for each filter.
-    background: False for no thread and no automatic builds.
-    filter_dir: where to keep the filter files, if not beside the store.
+    It adds `get`, `get_many`, `put`, `delete` and `guard`. Its other methods and its errors are
+    py-lmdb's. It takes py-lmdb's arguments, and these:
+
+    error_rate: the share of lookups of absent keys that may still reach LMDB.
+    memory_limit: the most bytes for each filter. Too few give a RuntimeWarning and a worse rate.
+    background: False for no thread. Only `guard.rebuild()` then builds filters.
+    filter_dir: the directory for the filter files, if they should not lie beside the store.
+
+    It raises ValueError unless `error_rate` is from 1e-12 to below 1, and `memory_limit` is None or
+    at least 64.
     """
 
     __slots__ = ("__weakref__", "_handles", "_path", "_store")
@@ -79,7 +85,7 @@ class Environment(Guarded):
     def get_many(
         self, keys: Iterable[Any], default: Any = None, db: Database | None = None
     ) -> list[Any]:
-        """The value of each key, or `default`, all from one snapshot."""
+        """A list with the value of each key, or `default`, all read in one transaction."""
         check_many(keys)
         with self.begin(db) as txn:
             return [txn.get(key, default) for key in keys]
@@ -93,12 +99,12 @@ class Environment(Guarded):
         append: bool = False,
         db: Database | None = None,
     ) -> bool:
-        """`Transaction.put`, in a transaction of its own."""
+        """Like `Transaction.put`, in a transaction of its own. Returns whether it wrote."""
         with self.begin(db, write=True) as txn:
             return bool(txn.put(key, value, dupdata, overwrite, append))
 
     def delete(self, key: Any, value: Any = b"", db: Database | None = None) -> bool:
-        """`Transaction.delete`, in a transaction of its own."""
+        """Like `Transaction.delete`, in a transaction of its own. Returns whether it deleted."""
         with self.begin(db, write=True) as txn:
             return bool(txn.delete(key, value))
 

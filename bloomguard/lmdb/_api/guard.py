@@ -1,12 +1,14 @@
 """The guard of an LMDB environment: what `env.guard` offers."""
 
+import functools
 import weakref
 
-from bloomguard._common.process import notice_fork
 from bloomguard._common.reports import FilterStats, Progress, State, VerifyReport, filter_stats
 from bloomguard._common.verify import verify_report
-from bloomguard._common.waiting import wait_until
 from bloomguard._errors import BloomguardError
+from bloomguard._runtime.process import notice_fork
+from bloomguard._runtime.waiting import off_the_greenlets, wait_until
+from bloomguard.lmdb._api.database import Database, filter_of
 from bloomguard.lmdb._files.filter_store import CLOSED
 from bloomguard.lmdb._lookup.database_filter import DatabaseFilter
 from bloomguard.lmdb._lookup.kernel import EnvironmentCore
@@ -42,8 +44,17 @@ def _parts_of(env: Guarded) -> tuple[StoreFilters, Builder]:
     return env._filters, env._builder
 
 
+def guard_only(env: Guarded, db: Database) -> None:
+    """Build no filter for the other databases, whose writes would pay for one."""
+    env._filters.only = filter_of(db)
+
+
 class Guard:
-    """The filters of an environment: one for each database that this process has opened."""
+    """An environment's `guard`. It has a filter for each database that this process has opened.
+
+    `rebuild`, `compact` and `verify` call `progress` with a filter's name, the keys done and the
+    total.
+    """
 
     def __init__(self, env: Guarded) -> None:
         self._env = env  # keeps it open
@@ -59,56 +70,78 @@ class Guard:
         self._filters.set_enabled(bool(enabled))
 
     def wait_ready(self, timeout: float | None = None) -> bool:
-        """Have the filters built, and wait. False after `timeout`, or if waiting cannot help."""
+        """Have the filters built now, and return True once they all answer.
+
+        It returns False after `timeout` seconds, or sooner if waiting cannot help: a build has
+        failed, nothing will build a filter (`background=False`), or the guard is disabled or
+        closed. `stats()` then says why.
+        """
         notice_fork()
         filters, builder = self._filters, self._builder
-        earlier = {db: builder.need(db).failure for db in filters.databases()}
+        earlier = {db: builder.need(db).failure for db in filters.guarded()}
 
         def look() -> bool | None:
             if filters.closed or not filters.enabled:
                 return False
             filters.look_for_files()
-            waiting = [need for need in map(builder.need, filters.databases()) if need.trouble()]
+            waiting = [need for need in map(builder.need, filters.guarded()) if need.shortfall()]
             hopeful = [need for need in waiting if not _is_final(need, earlier.get(need.db))]
             if not waiting:
                 return not filters.closed
-            if not hopeful or False in [builder.ask_for(need.db) for need in hopeful]:
-                return False
-            return None if any(map(Need.trouble, waiting)) else True  # empty ones are done now
+            are_coming = [builder.ask_for(need.db, is_waiting=True) for need in hopeful]
+            if not (hopeful and all(are_coming)):  # an overfull filter answers all the same
+                return not (any(map(Need.trouble, waiting)) or filters.closed)
+            return None if any(map(Need.shortfall, waiting)) else True  # empty ones are done now
 
-        return wait_until(look, timeout)
+        return wait_until(look, timeout, switch=filters.may_switch())
 
     def rebuild(self, *, progress: Progress | None = None) -> None:
-        """Build new filters from a scan, while readers and writers carry on."""
+        """Build new filters from a scan, while readers and writers carry on.
+
+        It raises BloomguardError if the environment is closed or a filter cannot be built, as when
+        an unguarded writer keeps committing during the scan.
+        """
         notice_fork()
         self._builder.rebuild(progress)
 
     def compact(self, *, progress: Progress | None = None) -> None:
-        """Swap in a compacted copy of the store, then rebuild. Raises CompactionError if unsafe."""
+        """Replace the data file with a compacted copy, and then rebuild the filters.
+
+        It raises CompactionError, and changes no data, if another process has the store open, a
+        transaction stays open, the disk has no room for the copy, the store was opened with
+        `readonly=True` or `lock=False`, or the system is not Linux.
+        """
         notice_fork()
-        compact(self._filters)
+        work = functools.partial(compact, self._filters)
+        off_the_greenlets(work) if self._filters.may_switch() else work()
         self._builder.rebuild(progress)
 
     def verify(self, *, progress: Progress | None = None) -> VerifyReport:
-        """Look for stored keys that a filter calls absent. Such a filter stops answering."""
+        """Scan the store for keys that a filter calls absent. Such a filter stops answering.
+
+        The report is true if no key is missing. It raises BloomguardError once `env` is closed.
+        """
         notice_fork()
         filters = self._filters
         if filters.closed:
             raise BloomguardError(CLOSED)
         filters.look_for_files()
         comparisons = {}
-        for need in map(self._builder.need, filters.databases()):
+        for need in map(self._builder.need, filters.guarded()):
             comparisons[need.db.label] = (
                 None if need.trouble() else verify(filters, need.db, progress)
             )
         return verify_report(comparisons)
 
     def stats(self) -> dict[str, FilterStats]:
-        """By database name; the unnamed one is "main". It also asks for any filter that is due."""
+        """Each filter's state and counters, by database name. The unnamed database is "main".
+
+        It also starts a background build of any filter that is missing or needs replacing.
+        """
         notice_fork()
         filters = self._filters
         filters.look_for_files()
-        databases = list(filters.by_name.values()) if filters.closed else filters.databases()
+        databases = list(filters.by_name.values()) if filters.closed else filters.guarded()
         return {db.label: self._stats(db) for db in databases}
 
     def _stats(self, db: DatabaseFilter) -> FilterStats:
@@ -122,14 +155,14 @@ class Guard:
             return "closed", CLOSED
         is_coming = self.enabled and self._builder.ask_for(db)
         need, files = self._builder.need(db), self._filters.files
-        trouble = need.trouble()
+        trouble = need.shortfall()
         if not self.enabled:
             return "off", "answering is turned off: set guard.enabled = True"
         if not trouble:
             return "ready", ""
         if need.failure:
             return "stale", f"{trouble}, and the last build failed: {need.failure}"
-        if (files and files.is_building(db.digest)) or (is_coming and not need.has_answered):
+        if (files and files.is_building(db.digest)) or (is_coming and not need.log.has_answered):
             return "building", f"{trouble}: one is being built"
         if is_coming:
             return "stale", f"{trouble}: it will be rebuilt in the background"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from types import GenericAlias
 from typing import Any
 
-from bloomguard._common.process import notice_fork
+from bloomguard._runtime.process import notice_fork
 from bloomguard.lmdb._api.database import Database, filter_of, raw_handle
 from bloomguard.lmdb._files.store import is_open
 from bloomguard.lmdb._lookup.changes import Changes
@@ -16,7 +16,7 @@ from bloomguard.lmdb._upkeep.scan import COMMITS_BEHIND
 
 
 class Transaction(TransactionCore):
-    """py-lmdb's Transaction. `get` skips LMDB for most absent keys."""
+    """py-lmdb's Transaction, with its methods and errors. `get` skips LMDB for most absent keys."""
 
     __slots__ = ("__weakref__",)
     __class_getitem__ = classmethod(GenericAlias)  # type: ignore[var-annotated]
@@ -67,23 +67,31 @@ def begin(
     store, txn = filters.store, TransactionCore.__new__(Transaction)
     txn.env, txn._db, txn._snapshot, txn._changes = env, db, NO_SNAPSHOT, None
     txn._to_free_in = 0
-    if parent is not None:
-        txn._raw = store.raw.begin(raw_handle(db), raw_transaction(parent), write, buffers)
-        txn._began_at, txn._changes = filters.clock, parent._changes.child(writes=bool(write))
-        txn._permit = parent  # keeps it alive
-    elif write:
-        txn._permit, txn._changes = _wait_to_write(filters), Changes(filters)
-        txn._began_at = filters.clock
-        txn._raw = store.raw.begin(raw_handle(db), None, True, buffers)
-        txn._snapshot = snapshot_of(txn._raw.id() - 1, store.newest_id())
-    else:
-        with store.compaction_lock, store.scan_lock:  # a scan may have the last reader slot
+    try:
+        if parent is not None:
+            txn._raw = store.raw.begin(raw_handle(db), raw_transaction(parent), write, buffers)
+            txn._began_at, txn._changes = filters.clock, parent._changes.child(writes=bool(write))
+            txn._permit = parent  # keeps it alive
+        elif write:
+            txn._permit, txn._changes = _wait_to_write(filters), Changes(filters)
             txn._began_at = filters.clock
-            txn._raw = store.raw.begin(raw_handle(db), None, False, buffers)
-            txn._snapshot = snapshot_of(txn._raw.id(), store.newest_id())
-    if store.is_inherited:
-        txn._free_when_dropped()
-    return txn
+            txn._raw = store.raw.begin(raw_handle(db), None, True, buffers)
+            txn._snapshot = snapshot_of(txn._raw.id() - 1, store.newest_id())
+        else:
+            with store.compaction_lock, store.scan_lock:  # a scan may have the last reader slot
+                txn._began_at = filters.clock
+                txn._raw = store.raw.begin(raw_handle(db), None, False, buffers)
+                txn._snapshot = snapshot_of(txn._raw.id(), store.newest_id())
+        if store.is_inherited:
+            txn._free_when_dropped()
+        return txn
+    except BaseException:  # its traceback would keep the transaction open, and all writers waiting
+        txn._permit = None
+        if hasattr(txn, "_raw"):
+            txn.abort()
+            if store.is_inherited:
+                txn._free_when_dropped()
+        raise
 
 
 def _wait_to_write(filters: StoreFilters) -> object:

@@ -9,13 +9,12 @@ still be stopped or preempted, so nobody waits for it without a limit.
 
 import ctypes
 import errno
-import threading
-import time
 from collections.abc import Callable
 from typing import TypeVar
 
 from bloomguard._errors import BloomguardError
-from bloomguard.lmdb._files.failures import BusyError
+from bloomguard._runtime.threads import Lock
+from bloomguard._runtime.waiting import BusyError, sleep, tries
 from bloomguard.lmdb._files.ledger import MUTEX_OFFSET, WAITING, Ledger
 from bloomguard.lmdb._files.memory import IS_LINUX, address_of
 
@@ -42,7 +41,7 @@ class CommitLock:
 
     def reset(self) -> None:
         """Only while no other thread or process can be using it."""
-        self._lock_without_linux = threading.Lock()
+        self._lock_without_linux = Lock()
         if IS_LINUX:
             attributes = (ctypes.c_uint64 * 2)()
             _libc.pthread_mutexattr_init(attributes)
@@ -54,17 +53,16 @@ class CommitLock:
         """Call `work` under the lock, or raise BusyError. Writers wait once for a stuck lock."""
         if self._words[WAITING]:  # long work comes in pieces: let the other go between two
             self._words[WAITING] = 0
-            time.sleep(3 * _SECONDS_BETWEEN_TRIES)
-        if self._seems_stuck and patience <= WRITER_PATIENCE:
-            patience = 0.0
-        deadline = time.monotonic() + patience
-        while not (results := self._try(work)):
-            if time.monotonic() >= deadline:
-                self._seems_stuck = True
-                raise BusyError("another thread or process is holding the commit lock")
-            self._words[WAITING] = 1
-            time.sleep(_SECONDS_BETWEEN_TRIES)
-        self._seems_stuck = False
+            sleep(3 * _SECONDS_BETWEEN_TRIES)
+        results = self._try(work)
+        if not results and (patience > WRITER_PATIENCE or not self._seems_stuck):
+            for _ in tries(patience, _SECONDS_BETWEEN_TRIES):
+                if results := self._try(work):
+                    break
+                self._words[WAITING] = 1
+        self._seems_stuck = not results
+        if not results:
+            raise BusyError("another thread or process is holding the commit lock")
         return results[0]
 
     def _try(self, work: Callable[[], T]) -> list[T]:

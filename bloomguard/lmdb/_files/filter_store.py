@@ -2,15 +2,15 @@
 
 import contextlib
 import secrets
-import threading
-import time
 from collections.abc import Iterator
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import FilterFileError
+from bloomguard._runtime import clock
+from bloomguard._runtime.threads import Lock
+from bloomguard._runtime.waiting import BusyError
 from bloomguard.filter._sizing import Shape
 from bloomguard.lmdb._files.commit_lock import CommitLock
-from bloomguard.lmdb._files.failures import BusyError
 from bloomguard.lmdb._files.filter_file import HEADER_BYTES, FilterFile, filter_header
 from bloomguard.lmdb._files.ledger import LEDGER_BYTES, VERSION, Identity, Ledger, ledger_header
 from bloomguard.lmdb._files.memory import private_memory
@@ -28,8 +28,8 @@ class FilterStore:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
         self.commit_lock = CommitLock(ledger)
-        self.joined_at = time.monotonic()
-        self._build_lock = threading.Lock()
+        self.joined_at = clock.now()
+        self._build_lock = Lock()
         self._filters: dict[int, FilterFile] = {}
 
     @staticmethod
@@ -92,7 +92,7 @@ class FilterStore:
 
     def after_fork(self) -> None:
         """The child has a copy of its own, which another thread may have left locked."""
-        self._build_lock = threading.Lock()
+        self._build_lock = Lock()
         self.commit_lock.reset()
 
     def close(self) -> None:

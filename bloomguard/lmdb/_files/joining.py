@@ -10,11 +10,13 @@ import mmap
 import os
 from typing import BinaryIO
 
-from bloomguard._common.reports import logger
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import FilterFileError
+from bloomguard._runtime.logs import logger
+from bloomguard._runtime.waiting import BusyError
 from bloomguard.lmdb._files import locks
-from bloomguard.lmdb._files.failures import Attempt, BusyError
+from bloomguard.lmdb._files.commit_lock import WRITER_PATIENCE
+from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.ledger import LEDGER_BYTES, VERSION, Ledger, ledger_header
 from bloomguard.lmdb._files.paths import FilterPaths, fill_new_file, open_file
 from bloomguard.lmdb._files.shared import SharedFilterStore
@@ -35,7 +37,9 @@ def join(
     store: Store, paths: FilterPaths, policy: SizingPolicy, found: os.stat_result, patience: float
 ) -> SharedFilterStore:
     """Creates the ledger if there is none. `found` is the data file as a seal would know it."""
-    os.makedirs(paths.prefix.parent, exist_ok=True)
+    may_log = patience > WRITER_PATIENCE  # a handler could switch greenlets inside a transaction
+    if not os.access(paths.prefix.parent, os.F_OK):  # makedirs can swallow a TimeoutError
+        os.makedirs(paths.prefix.parent, exist_ok=True)
     for _ in range(_TRIES):
         with (
             open_file(paths.ledger, os.O_CREAT) as file,
@@ -45,7 +49,7 @@ def join(
             if not status.st_nlink:  # replaced while we waited
                 continue
             if status.st_size:
-                files = _trusted(store, paths, file, policy, found)
+                files = _trusted(store, paths, file, policy, found, may_log)
             else:
                 files = create(store, paths, file, policy)
             if files:
@@ -69,7 +73,12 @@ def create(
 
 
 def _trusted(
-    store: Store, paths: FilterPaths, file: BinaryIO, policy: SizingPolicy, found: os.stat_result
+    store: Store,
+    paths: FilterPaths,
+    file: BinaryIO,
+    policy: SizingPolicy,
+    found: os.stat_result,
+    may_log: bool,
 ) -> SharedFilterStore | None:
     in_use = locks.held_by_others(file, locks.IN_USE)
     try:
@@ -85,6 +94,7 @@ def _trusted(
     except (FilterFileError, FileNotFoundError) as error:
         if in_use:
             raise  # perhaps by a later release: leave it be
-        logger.info("%s: the saved filters cannot be used: %s", store.path, error)
+        if may_log:
+            logger.info("%s: the saved filters cannot be used: %s", store.path, error)
         return None
     return files

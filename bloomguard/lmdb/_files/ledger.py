@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError, FilterFileError
+from bloomguard._runtime.catching import or_none
 
 MAX_DATABASES = 1020
 VERSION = 2
@@ -85,10 +86,9 @@ class Ledger:
             raise FilterFileError("the ledger's magic number is wrong")
         if version != expected_version:
             raise FilterFileError(f"the ledger has format version {version}, unknown here")
-        try:
-            self.policy = SizingPolicy(error_rate, memory_limit or None)
-        except ValueError:
-            raise FilterFileError("the ledger's options are impossible") from None
+        if not (policy := or_none(lambda: SizingPolicy(error_rate, memory_limit or None))):
+            raise FilterFileError("the ledger's options are impossible")
+        self.policy = policy
         self.identity: Identity = (device, inode)
         self.memory = memory
         self.words = memoryview(memory).cast("Q")

@@ -7,11 +7,10 @@ the process, a backup for instance, closed another descriptor of the file.
 import contextlib
 import os
 import struct
-import time
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from bloomguard.lmdb._files.failures import BusyError
+from bloomguard._runtime.waiting import BusyError, tries
 from bloomguard.lmdb._files.memory import IS_LINUX
 
 if IS_LINUX:
@@ -39,20 +38,25 @@ def held_by_others(file: BinaryIO, byte: int) -> bool:
 @contextlib.contextmanager
 def exclusive(file: BinaryIO, byte: int, patience: float = 0.0) -> Iterator[None]:
     """Raises BusyError after `patience` seconds."""
-    pid, deadline = os.getpid(), time.monotonic() + patience
+    pid = os.getpid()
     try:
-        while not _try_exclusive(file, byte):
-            if time.monotonic() >= deadline:
-                raise BusyError("another process is working on the filter files")
-            time.sleep(_SECONDS_BETWEEN_TRIES)
+        for _ in tries(patience, _SECONDS_BETWEEN_TRIES):
+            if try_exclusive(file, byte):
+                break
+        else:
+            raise BusyError("another process is working on the filter files")
         yield
     finally:
         # A fork shares the lock, so closing the file would not be enough, and it must not unlock.
         if os.getpid() == pid and not file.closed:
-            fcntl.fcntl(file, fcntl.F_OFD_SETLK, _request(fcntl.F_UNLCK, byte))
+            release(file, byte)
 
 
-def _try_exclusive(file: BinaryIO, byte: int) -> bool:
+def release(file: BinaryIO, byte: int) -> None:
+    fcntl.fcntl(file, fcntl.F_OFD_SETLK, _request(fcntl.F_UNLCK, byte))
+
+
+def try_exclusive(file: BinaryIO, byte: int) -> bool:
     try:
         fcntl.fcntl(file, fcntl.F_OFD_SETLK, _request(fcntl.F_WRLCK, byte))
     except BlockingIOError:

@@ -3,13 +3,13 @@
 import contextlib
 import mmap
 import os
-import time
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import FilterFileError
+from bloomguard._runtime.waiting import sleep
 from bloomguard.filter._sizing import Shape
 from bloomguard.lmdb._files import locks
 from bloomguard.lmdb._files.failures import Attempt
@@ -163,4 +163,4 @@ def _wait_for_file_clock(ledger_file: BinaryIO, data_file: os.stat_result) -> No
         os.utime(ledger_file.fileno())
         if os.fstat(ledger_file.fileno()).st_ctime_ns != data_file.st_ctime_ns:
             return
-        time.sleep(0.001)
+        sleep(0.001)

@@ -5,7 +5,6 @@ import mmap
 import os
 import struct
 import sys
-import threading
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any, TypeAlias
 
 import lmdb
 
+from bloomguard._runtime.threads import RLock, thread_id
 from bloomguard.lmdb._files import locks
 from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.inherited import free_transaction
@@ -59,8 +59,8 @@ class Store:
         self.data_path = self.path / "data.mdb" if self.subdir else self.path
         self.lock_path = self.path / "lock.mdb" if self.subdir else Path(f"{self.path}-lock")
         self.options = options
-        self.compaction_lock = threading.RLock()  # taken before scan_lock
-        self.scan_lock = threading.RLock()  # held while a scan has a transaction open
+        self.compaction_lock = RLock()  # taken before scan_lock
+        self.scan_lock = RLock()  # held while a scan has a transaction open
         self._on_close = contextlib.ExitStack()
         self.open(path)
         self.readonly = self.raw.flags()["readonly"]
@@ -95,7 +95,7 @@ class Store:
         self._on_close.callback(closer)
 
     def after_fork(self) -> None:
-        self.compaction_lock, self.scan_lock = threading.RLock(), threading.RLock()
+        self.compaction_lock, self.scan_lock = RLock(), RLock()
         if self.options.get("max_spare_txns"):
             with Attempt():  # use up the parent's spare transaction, whose slot we must not free
                 self.raw.begin().abort()
@@ -174,7 +174,7 @@ class Store:
 
     def own_reader(self, snapshot: int) -> Reader:
         """For a transaction that this thread has just begun."""
-        return Reader(self._pid, threading.get_ident(), snapshot)
+        return Reader(self._pid, thread_id(), snapshot)
 
     def free_dead_reader(self, reader: Reader) -> None:
         """Free the slot of a transaction whose process died, as LMDB would: by zeroing its pid.

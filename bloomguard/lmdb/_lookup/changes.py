@@ -22,7 +22,7 @@ from bloomguard.lmdb._lookup.store_filters import StoreFilters
 from bloomguard.lmdb._lookup.twin_state import key_bytes
 
 _ITEMS_AT_ONCE = 2048  # of `written`, under the commit lock; recording.h repeats it
-_MANY_DELETES = 256  # enough to ask whether the filters should shrink; recording.h repeats it
+_MANY_DELETES = 4096  # enough to ask whether the filters should shrink; recording.h repeats it
 
 
 class Changes(ChangesCore):
@@ -88,9 +88,13 @@ class Changes(ChangesCore):
         self.has_discarded, self.given = True, 0
         self.written.clear()
 
-    def note_put(self, stored: object, overwrite: object, append: object) -> None:
-        """A duplicate refused by `dupdata=False` has dirtied its page; other refusals have not."""
-        if stored or (overwrite in (None, True) and append in (None, False)):
+    def note_put(
+        self, db: DatabaseFilter, stored: object, overwrite: object, append: object
+    ) -> None:
+        """LMDB refuses a value after it has dirtied the page, but a key before."""
+        if stored or (
+            overwrite in (None, True) and (append in (None, False) or db.raw.flags()["dupsort"])
+        ):
             self.certain = True
 
     def note_drop(self, db: DatabaseFilter) -> None:
@@ -123,10 +127,20 @@ class Changes(ChangesCore):
         if self._ancestors:
             return self._commit_into(self._ancestors[0], txn)
         txn_id = txn.id()
+        if self.in_doubt and not self.certain:
+            self.certain = self._differs_from_snapshot(txn)
         if self.certain and (files := self.filters.files):
             files.ledger.announce(txn_id)
         txn.commit()
         self.after_commit(txn_id)
+
+    def _differs_from_snapshot(self, txn: RawTransaction) -> bool:
+        """A write that raised may have done part of its work."""
+        written = [db.raw for db in set(self.written[::2]) if db.trusted]
+        with Attempt(), self.filters.store.reading() as before:
+            is_snapshot = before.id() == txn.id() - 1
+            return is_snapshot and any(txn.stat(db) != before.stat(db) for db in written)
+        return False
 
     def _commit_into(self, parent: "Changes", txn: RawTransaction) -> None:
         parent._dropped += self._dropped  # first: an interrupt must not leave the parent short
@@ -142,13 +156,15 @@ class Changes(ChangesCore):
         filters = self.filters
         if self.certain:
             filters.look_for_files()
-            if (files := filters.files) and not self._record(files, txn_id):
+            if (files := filters.files) and self._record(files, txn_id):
+                proof.let_earlier_writers_cover(files.ledger, txn_id)
+            elif files:
                 files.ledger.give_up(txn_id)
         if self._opened:
             filters.trust(self._still_open())
         if filters.deletes >= _MANY_DELETES:
             filters.deletes = 0
-            for db in filters.databases():
+            for db in filters.guarded():
                 db.review()
 
     def _record(self, files: FilterStore, txn_id: int) -> bool:

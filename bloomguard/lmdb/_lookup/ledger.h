@@ -1,8 +1,10 @@
 /* The words of the ledger that the kernel uses, as in _files/ledger.py, and its commit lock. */
 #include <pthread.h>
+#include <sched.h>
 
 enum { COVERED = 10, GENERATION = 11, WAITING = 15, MUTEX = 4096 };
 enum { ANNOUNCED = 4104, GIVEN_UP = 4105, FIRST_MARK = 4106, MARKS = 4086 };
+#define COMMITS_THAT_YIELD 8
 #define LEDGER_BYTES ((FIRST_MARK + MARKS) * 8)
 
 #define LOAD(word) __atomic_load_n(word, __ATOMIC_ACQUIRE)
@@ -41,10 +43,20 @@ INLINE void unlock(uint64_t *ledger)
     pthread_mutex_unlock((pthread_mutex_t *)(ledger + MUTEX));
 }
 
-/* As in proof.py. */
+/* These two are as in proof.py. */
 INLINE void cover(uint64_t *ledger, uint64_t txn_id)
 {
     STORE(ledger + MARK_WORD(txn_id), marks_near(ledger, txn_id) | MARK_BIT(txn_id));
     for (uint64_t next = ledger[COVERED] + 1; marks_near(ledger, next) & MARK_BIT(next); next++)
         STORE(ledger + COVERED, next);
+}
+
+INLINE void let_earlier_writers_cover(const uint64_t *ledger, uint64_t txn_id)
+{
+    uint64_t covered = LOAD(ledger + COVERED);
+    if (covered < txn_id && txn_id <= covered + COMMITS_THAT_YIELD && LOAD(ledger + GIVEN_UP) <= covered) {
+        Py_BEGIN_ALLOW_THREADS
+        sched_yield();
+        Py_END_ALLOW_THREADS
+    }
 }

@@ -14,11 +14,12 @@ is judged by the snapshot that it began on, once its own keys are in the filter:
 """
 
 import functools
+import os
 
 from bitarray import bitarray
 
-from bloomguard._common.waiting import wait_until
 from bloomguard._errors import BloomguardError
+from bloomguard._runtime.waiting import wait_until
 from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.filter_file import FilterFile
 from bloomguard.lmdb._files.filter_store import FilterStore
@@ -28,6 +29,7 @@ from bloomguard.lmdb._files.store import Store
 _NEVER_COVERED = 2**63 - 1
 _SECONDS_FOR_A_WRITER = 0.5  # to record its commit; after that it is taken for dead
 _BITS_MERGED_AT_ONCE = 2**20
+_COMMITS_THAT_YIELD = 8  # so that a dead writer costs no more than these; ledger.h repeats it
 
 
 class OvertakenError(BloomguardError):
@@ -77,6 +79,16 @@ def cover(ledger: Ledger, txn_id: int) -> None:
 def _advance(ledger: Ledger) -> None:
     while ledger.is_recorded(ledger.covered + 1):
         ledger.covered += 1
+
+
+def let_earlier_writers_cover(ledger: Ledger, txn_id: int) -> None:
+    """Call after `cover`. On a busy core, each writer preempts the one that let it in.
+
+    That one has committed but not covered, and no filter would answer until its next time slice.
+    """
+    is_just_behind = 0 < txn_id - ledger.covered <= _COMMITS_THAT_YIELD
+    if is_just_behind and ledger.may_reach(txn_id) and hasattr(os, "sched_yield"):
+        os.sched_yield()
 
 
 def wait_until_covered(ledger: Ledger, snapshot: int) -> bool:

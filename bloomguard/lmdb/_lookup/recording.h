@@ -2,7 +2,7 @@
  * changes.py, which is their reference. */
 
 #define ITEMS_AT_ONCE 2048 /* as in changes.py */
-#define MANY_DELETES 256
+#define MANY_DELETES 4096
 #define ITEMS_AHEAD 16
 #define COMMITS_BEHIND 8 /* as in _upkeep/scan.py */
 
@@ -40,11 +40,16 @@ INLINE uint64_t *ledger_in(const Store *store)
     return store->ledger.len == LEDGER_BYTES ? store->ledger.buf : NULL;
 }
 
+/* By the clock of _runtime/clock.py. Only Linux has files to look for. */
 static int is_time_to_look(const Store *store)
 {
+#ifdef __linux__
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(CLOCK_BOOTTIME, &now);
     return now.tv_sec + now.tv_nsec * 1e-9 >= store->next_look;
+#else
+    return 0;
+#endif
 }
 
 static int can_write_at_once(const Store *store)
@@ -164,7 +169,7 @@ static Outcome judge_again(Changes *changes, DatabaseFilter *db, PyObject *key, 
 static int commit_changes(Changes *changes, PyObject *raw, PyObject *id)
 {
     Store *store = store_under(changes);
-    if (!store || changes->unusual)
+    if (!store || changes->unusual || changes->in_doubt)
         return succeeded(CALL("commit", changes, raw));
     long long txn_id = PyLong_AsLongLong(id);
     if (changes->certain && ledger_in(store))
@@ -173,12 +178,13 @@ static int commit_changes(Changes *changes, PyObject *raw, PyObject *id)
         return 0;
     if (!changes->certain)
         return 1;
-    if ((store = store_under(changes)) && is_time_to_look(store) && !succeeded(CALL0("look_for_files", store)))
-        return 0;
-    if ((store = store_under(changes)) && store->deletes < MANY_DELETES
-        && (!ledger_in(store) || (newest_id(store) >= txn_id && hand_over(changes, store, txn_id))))
-        return 1;
-    return succeeded(CALL("after_commit", changes, id));
+    store = store_under(changes);
+    int is_recorded = store && (!ledger_in(store) || (newest_id(store) >= txn_id && hand_over(changes, store, txn_id)));
+    if (!is_recorded || store->deletes >= MANY_DELETES || is_time_to_look(store))
+        return succeeded(CALL("after_commit", changes, id)); /* recording twice does no harm */
+    if (ledger_in(store))
+        let_earlier_writers_cover(ledger_in(store), txn_id);
+    return 1;
 }
 
 static PyObject *replace_buffer(Py_buffer *buffer, PyObject *source, int flags)

@@ -3,17 +3,19 @@
 import contextlib
 import math
 import os
-import threading
-import time
+import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 
-from bloomguard._common.process import notice_fork
-from bloomguard._common.reports import logger
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import BloomguardError
+from bloomguard._runtime import clock
+from bloomguard._runtime.logs import logger
+from bloomguard._runtime.process import notice_fork
+from bloomguard._runtime.threads import RLock
+from bloomguard._runtime.waiting import BusyError, can_switch, sleep
 from bloomguard.lmdb._files.commit_lock import WRITER_PATIENCE
-from bloomguard.lmdb._files.failures import Attempt, BusyError
+from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.filter_store import CLOSED, FilterStore
 from bloomguard.lmdb._files.joining import join
 from bloomguard.lmdb._files.memory import IS_LINUX
@@ -28,7 +30,9 @@ from bloomguard.lmdb._lookup.kernel import StoreCore
 SECONDS_BETWEEN_LOOKS = 0.005
 _SECONDS_AFTER_A_FAILED_LOOK = 1.0
 _SECONDS_TO_JOIN = 1.0
+_SECONDS_FOR_OTHERS = 0.0001  # with none at all, gevent would not look at its sockets
 _KEYS_HELD = 2**18
+_OWN_REFERENCES = 2  # to the write permit: the attribute, and getrefcount's argument
 
 
 class WritePermit:
@@ -44,13 +48,14 @@ class StoreFilters(StoreCore):
         self.closed = False
         self.enabled = True
         self.by_name: dict[bytes | None, DatabaseFilter] = {}
+        self.only: DatabaseFilter | None = None  # if no other database is ever looked up
         self.files: FilterStore | None = None  # none until some process wants a filter
         self.on_review: weakref.WeakMethod[Callable[[DatabaseFilter], None]] | None = None
         self.clock = self.scan_snapshot = self.deletes = 0
         self.write_permit, self.keys_held = WritePermit(), _KEYS_HELD
         self.next_look = 0.0 if IS_LINUX else math.inf
         self._paths = paths
-        self._changing_files = threading.RLock()  # taken before the scan lock
+        self._changing_files = RLock()  # taken before the scan lock
         self._borrowers: weakref.WeakSet[RawTransaction] = weakref.WeakSet()
         self._point_at(store)
         if IS_LINUX:
@@ -65,8 +70,12 @@ class StoreFilters(StoreCore):
         return self.by_name.setdefault(db.name, db)
 
     def databases(self) -> list[DatabaseFilter]:
-        """Those that are open, and so have a filter or are due one."""
+        """Those that are open."""
         return [db for db in list(self.by_name.values()) if db.trusted]
+
+    def guarded(self) -> list[DatabaseFilter]:
+        """Those that have a filter or are due one."""
+        return [db for db in self.databases() if self.only in (None, db)]
 
     def set_enabled(self, enabled: bool) -> None:
         self.enabled = enabled
@@ -108,7 +117,7 @@ class StoreFilters(StoreCore):
 
     def look_for_files(self) -> None:
         """Join files that another process has made, and clear up after a scan that died."""
-        if (now := time.monotonic()) < self.next_look:
+        if (now := clock.now()) < self.next_look:
             return
         notice_fork()
         with Attempt() as look:
@@ -125,23 +134,26 @@ class StoreFilters(StoreCore):
     def files_to_build_in(self) -> FilterStore:
         """The shared files, created if need be. Failing that, this process's memory."""
         with self._changing_files:
-            if self._lacks_files():
-                with Attempt() as sharing:
-                    if not (IS_LINUX and (found := self.store.status())):
-                        raise BloomguardError("that needs Linux, and the data file in its place")
-                    self._join(found, _SECONDS_TO_JOIN)
-                if isinstance(sharing.error, BusyError):
-                    raise sharing.error
-                if sharing.error:
-                    logger.warning(
-                        "%s: the filters stay in this process's memory, so they are not shared or "
-                        "saved (%s). filter_dir= chooses another directory for them.",
-                        *(self.store.path, sharing.error),
-                    )
-                    self._use(FilterStore.in_memory(self.store.identity, self.policy))
+            if self._lacks_files() and not (IS_LINUX and self._try_sharing()):
+                self._use(FilterStore.in_memory(self.store.identity, self.policy))
             if self.closed or self.files is None:
                 raise BloomguardError(CLOSED)
             return self.files
+
+    def _try_sharing(self) -> bool:
+        with Attempt() as sharing:
+            if not (found := self.store.status()):
+                raise BloomguardError("the data file was moved or replaced")
+            self._join(found, _SECONDS_TO_JOIN)
+        if isinstance(sharing.error, BusyError):
+            raise sharing.error
+        if sharing.error:
+            logger.warning(
+                "%s: the filters stay in this process's memory, so they are not shared or "
+                "saved (%s). filter_dir= chooses another directory for them.",
+                *(self.store.path, sharing.error),
+            )
+        return not sharing.error
 
     def _lacks_files(self) -> bool:
         if self.closed:
@@ -153,8 +165,8 @@ class StoreFilters(StoreCore):
         self._use(join(self.store, self._paths, self.policy, found, patience))
 
     def _use(self, files: FilterStore | None) -> None:
+        self.watch_ledger(files.ledger.words if files else None)  # first: the rest mends itself
         old, self.files = self.files, files
-        self.watch_ledger(files.ledger.words if files else None)
         if not self.closed:  # once closed, the statistics keep the last filter's size
             for db in list(self.by_name.values()):
                 db.refresh()
@@ -164,6 +176,15 @@ class StoreFilters(StoreCore):
     def leave_files(self) -> None:
         with self._changing_files:
             self._use(None)
+
+    def may_switch(self) -> bool:
+        """Not while a write transaction is open: another greenlet that began one would fail."""
+        return can_switch() and sys.getrefcount(self.write_permit) <= _OWN_REFERENCES
+
+    def give_way(self) -> None:
+        """Between two chunks of a scan that the program asked for, let its other greenlets run."""
+        if self.may_switch():
+            sleep(_SECONDS_FOR_OTHERS, switch=True)
 
     @contextlib.contextmanager
     def without_new_writers(self) -> Iterator[Callable[[], bool]]:
@@ -199,7 +220,7 @@ class StoreFilters(StoreCore):
         self.watch_ids(None)
 
     def after_fork(self) -> None:
-        self._changing_files, self.scan_snapshot = threading.RLock(), 0
+        self._changing_files, self.scan_snapshot = RLock(), 0
         self.store.after_fork()
         self.is_inherited, self.pid = True, os.getpid()
         if self.files:

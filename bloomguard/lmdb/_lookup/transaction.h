@@ -129,7 +129,7 @@ static PyObject *write_noted(Transaction *txn, PyObject *raw, PyObject *handle, 
         store->deletes += is_removed;
     } else if (store && (write->kind == REPLACE || result == Py_True)) {
         changes->certain = 1;
-    } else if (store && values[3] != Py_False && !succeeded(CALL("note_put", changes, result, values[3], values[4]))) {
+    } else if (store && values[3] != Py_False && !succeeded(CALL("note_put", changes, (PyObject *)db, result, values[3], values[4]))) {
         Py_CLEAR(result);
     }
     Py_XDECREF(first);

@@ -147,7 +147,7 @@ def write(txn: TransactionCore, method: Any, db: Any, first: Any, *others: Any) 
     result = method(first, *others)
     changes.in_doubt = was_in_doubt
     if name == "put":
-        changes.note_put(result, overwrite=others[2], append=others[3])
+        changes.note_put(db, result, overwrite=others[2], append=others[3])
     elif name == "replace":
         changes.certain = True
     elif result is not None and result is not False:

@@ -1,32 +1,34 @@
 """Builds one database's filter, while readers and writers carry on."""
 
 import os
-import time
 from collections.abc import Generator, Iterator
 
 from bloomguard._common.reports import Progress
+from bloomguard._runtime import clock
+from bloomguard._runtime.waiting import sleep
 from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.filter_store import FilterStore
 from bloomguard.lmdb._lookup import proof
 from bloomguard.lmdb._lookup.database_filter import DatabaseFilter
 from bloomguard.lmdb._lookup.store_filters import SECONDS_BETWEEN_LOOKS, StoreFilters
+from bloomguard.lmdb._upkeep.need import Need
 from bloomguard.lmdb._upkeep.scan import UnguardableError, count_entries, has_flag, scan
 
 _USUAL_INTEGER_WIDTH = 8
 
 
-def build(
-    filters: StoreFilters, files: FilterStore, db: DatabaseFilter, progress: Progress | None
-) -> Iterator[None]:
+def build(need: Need, files: FilterStore, progress: Progress | None) -> Iterator[None]:
     """Needs the build lock. The old filter goes on answering until the new one is whole.
 
     It yields after each chunk, with no transaction open, and can be dropped there.
     """
+    filters, db = need.filters, need.db
     pid, total = os.getpid(), (yield from _count_keys(filters, files, db))
-    shape = filters.policy.shape(db.label, total)
+    shape = filters.policy.shape(db.label, need.keys_to_size_for(total))
     try:
         draft = files.create_filter(db.digest, shape, _key_width(filters, files, db))
-        time.sleep(max(0.0, files.joined_at + SECONDS_BETWEEN_LOOKS - time.monotonic()))
+        if clock.now() < files.joined_at + SECONDS_BETWEEN_LOOKS:
+            sleep(SECONDS_BETWEEN_LOOKS)
         proof.list_draft(files, draft, filters.store)
         files.free_unlisted(keep=draft.token)
         # The scan has bits of its own, so that it never waits for writers nor they for it.

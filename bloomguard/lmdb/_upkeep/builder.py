@@ -1,15 +1,19 @@
 """Builds one store's filters: when asked to, or in the background once misses have paid for it."""
 
 import contextlib
-import time
+import contextvars
+import traceback
 import weakref
 from collections.abc import Iterator
 
-from bloomguard._common import process
-from bloomguard._common.reports import Progress, StatusLog, logger
-from bloomguard._common.worker import Worker
+from bloomguard._common.reports import Progress, StatusLog
 from bloomguard._errors import BloomguardError
-from bloomguard.lmdb._files.failures import Attempt, BusyError
+from bloomguard._runtime import clock, process
+from bloomguard._runtime.logs import logger
+from bloomguard._runtime.threads import can_start_threads
+from bloomguard._runtime.waiting import BusyError, sleep
+from bloomguard._runtime.worker import Worker
+from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.filter_store import CLOSED
 from bloomguard.lmdb._lookup.database_filter import FEW_MISSES, DatabaseFilter
 from bloomguard.lmdb._lookup.proof import OvertakenError
@@ -24,6 +28,7 @@ _SECONDS_BETWEEN_TRIES = 0.02
 _REBUILD_ATTEMPTS = 3
 
 _worker = Worker("bloomguard-lmdb", short_steps=True)
+_is_inside_rebuild = contextvars.ContextVar("is_inside_rebuild", default=False)
 
 
 class Builder:
@@ -47,14 +52,15 @@ class Builder:
             self._needs.setdefault(db, Need(self._filters, db, log))
         return self._needs[db]
 
-    def ask_for(self, db: DatabaseFilter) -> bool:
+    def ask_for(self, db: DatabaseFilter, *, is_waiting: bool = False) -> bool:
         """Have the filter built soon, if it needs that. False if nothing will build it."""
         if not (self._background and (self._store.has_locks or self._store.seems_frozen())):
             return False
         if not (need := self.need(db)).is_needed():
             return True
-        if not (self._under_way or self._is_rebuilding or need.failure) and need.is_empty():
-            with self._task.stepping:  # there is nothing to scan, so no call for a thread
+        is_free = not (self._under_way or self._is_rebuilding or need.failure)
+        if is_free and (need.is_empty() or (is_waiting and not can_start_threads())):
+            with self._task.stepping:  # there is nothing to scan, or no thread to be had
                 if self._build_now(need, None):
                     return True
         return self._want(need)
@@ -65,7 +71,9 @@ class Builder:
         process.notice_fork()
         self._filters.look_for_files()
         need = self.need(db)
-        if self._builds_for_misses and db.trusted and db.enabled and not need.is_wanted:
+        if need.is_wanted:
+            self._want(need)  # again, in case an exception cut the last time short
+        elif self._builds_for_misses and db.trusted and db.enabled:
             if (misses_to_go := need.misses_to_go()) == 0:
                 self._want(need)
             db.review_at = db.misses + min(_MANY_MISSES, misses_to_go or FEW_MISSES)
@@ -78,44 +86,50 @@ class Builder:
         return True
 
     def _step(self) -> float | None:
-        deadline = time.monotonic() + _SECONDS_FOR_A_STEP
+        deadline = clock.now() + _SECONDS_FOR_A_STEP
         under_way = self._under_way = self._under_way or self._build_wanted()
         for _ in under_way:
-            if _worker.is_pausing or time.monotonic() > deadline:
+            if _worker.is_pausing or clock.now() > deadline:
                 return 0.0
         self._under_way = None
         pauses = [need.backoff.remaining() for need in self._wanted()]
         return max(_SECONDS_BETWEEN_TRIES, min(pauses)) if pauses else None
 
     def _wanted(self) -> list[Need]:
-        return [need for need in map(self.need, self._filters.databases()) if need.is_wanted]
+        return [need for need in map(self.need, self._filters.guarded()) if need.is_wanted]
 
     def _build_wanted(self) -> Iterator[None]:
         for need in self._wanted():
             if not need.backoff.remaining():
-                started = time.monotonic()
+                started = clock.now()
                 with contextlib.suppress(BusyError):  # it stays wanted
                     yield from self._build(need, None, only_if_needed=True)
-                    need.backoff.note_attempt(time.monotonic() - started)
+                    need.pause_after_build(clock.now() - started)
                 yield
 
     def rebuild(self, progress: Progress | None) -> None:
         """Tries again if an unguarded commit, a drop or a compaction got in the way."""
         with self._task.stepping:
-            if self._is_rebuilding:
-                raise BloomguardError("this thread is already rebuilding the filters")
+            while self._is_rebuilding:  # on this thread, so in our caller or in another greenlet
+                if _is_inside_rebuild.get() or not self._filters.may_switch():
+                    raise BloomguardError("this thread is already rebuilding the filters")
+                sleep(_SECONDS_BETWEEN_TRIES, switch=True)
             try:
                 self._is_rebuilding, self._under_way = True, None
-                self._rebuild(progress)
+                contextvars.copy_context().run(self._rebuild, progress)
+            except BaseException as error:
+                traceback.clear_frames(error.__traceback__)  # one of them may hold the build lock
+                raise
             finally:
                 self._is_rebuilding = False
 
     def _rebuild(self, progress: Progress | None) -> None:
         filters = self._filters
+        _is_inside_rebuild.set(True)
         for _ in range(_REBUILD_ATTEMPTS):
-            for need in (needs := list(map(self.need, filters.databases()))):
+            for need in (needs := list(map(self.need, filters.guarded()))):
                 while not (filters.closed or self._build_now(need, progress)):
-                    time.sleep(_SECONDS_BETWEEN_TRIES)
+                    sleep(_SECONDS_BETWEEN_TRIES, switch=filters.may_switch())
             if filters.closed:
                 raise BloomguardError(CLOSED)
             needs = [need for need in needs if not isinstance(need.failure, DroppedError)]
@@ -132,7 +146,8 @@ class Builder:
         """False if another process is building."""
         with contextlib.suppress(BusyError):
             for _ in self._build(need, progress, only_if_needed=False):
-                pass
+                if self._is_rebuilding:
+                    self._filters.give_way()
             return True
         return False
 
@@ -146,7 +161,7 @@ class Builder:
             with files.build_lock():
                 has_started = True
                 if not only_if_needed or need.is_needed():  # another process may have built it
-                    yield from build(self._filters, files, need.db, progress)
+                    yield from build(need, files, progress)
         error = attempt.error
         if isinstance(error, BusyError) and not has_started:
             raise BusyError(str(error))

@@ -14,7 +14,6 @@ import os
 import secrets
 import shutil
 import signal
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -22,11 +21,14 @@ from typing import BinaryIO
 import lmdb
 
 from bloomguard._errors import CompactionError
+from bloomguard._runtime.waiting import tries
 from bloomguard.filter._format import sync_directory
 from bloomguard.lmdb._files import locks
+from bloomguard.lmdb._files.failures import Attempt
 from bloomguard.lmdb._files.filter_store import CLOSED
 from bloomguard.lmdb._files.memory import IS_LINUX, is_mapped_elsewhere
 from bloomguard.lmdb._files.store import Store
+from bloomguard.lmdb._lookup.database_filter import DatabaseFilter
 from bloomguard.lmdb._lookup.store_filters import StoreFilters
 
 if IS_LINUX:
@@ -56,13 +58,13 @@ def compact(filters: StoreFilters) -> None:
             with filters.paused():
                 _wait_until(lambda: not _has_readers(store), "a read transaction is open")
                 _check_allowed(filters)  # again, since closing the store is not without risk
-                identity = store.identity
+                identity, named = store.identity, _open_databases(filters)
                 try:
                     _swap(filters, copy, target, copied_id)
                 finally:
                     if store.identity != identity:
                         filters.leave_files()
-                    _reopen_databases(filters)
+                    _reopen_databases(filters, named)
         except (OSError, lmdb.Error) as error:
             if (code := error.errno if isinstance(error, OSError) else error.code) is None:
                 raise  # from a signal handler
@@ -90,11 +92,8 @@ def _check_allowed(filters: StoreFilters) -> None:
 
 
 def _wait_until(condition: Callable[[], bool], otherwise: str) -> None:
-    deadline = time.monotonic() + _SECONDS_FOR_TRANSACTIONS_TO_END
-    while not condition():
-        if time.monotonic() > deadline:
-            raise CompactionError(f"{otherwise} in this process: end it first")
-        time.sleep(0.001)
+    if not any(condition() for _ in tries(_SECONDS_FOR_TRANSACTIONS_TO_END, 0.001)):
+        raise CompactionError(f"{otherwise} in this process: end it first")
 
 
 def _has_readers(store: Store) -> bool:
@@ -146,13 +145,10 @@ def _lock_out_lmdb(lock_file: BinaryIO) -> None:
 @contextlib.contextmanager
 def _leased(data_path: Path) -> Iterator[None]:
     """Refuses if anyone else has the file open. Whoever opens it meanwhile waits."""
-    deadline = time.monotonic() + _SECONDS_FOR_A_LEASE
     with data_path.open("rb", buffering=0) as file:
         fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # ignored by default, unlike SIGIO
-        while not _try_lease(file):
-            if time.monotonic() > deadline:
-                raise CompactionError(f"{_OTHER_PROCESS}. Or this one has the data file open twice")
-            time.sleep(0.005)
+        if not any(_try_lease(file) for _ in tries(_SECONDS_FOR_A_LEASE, 0.005)):
+            raise CompactionError(f"{_OTHER_PROCESS}. Or this one has the data file open twice")
         yield
 
 
@@ -182,13 +178,27 @@ def _reopen(store: Store, lock_file: BinaryIO, is_alone: bool) -> None:
     store.close_with_lmdb(lock_file.close)  # any sooner would drop LMDB's locks too
 
 
-def _reopen_databases(filters: StoreFilters) -> None:
-    raw = filters.store.raw
+def _open_databases(filters: StoreFilters) -> list[DatabaseFilter]:
+    """The named ones whose handles work. The trusted come first, in case not all fit."""
+    named = [db for db in list(filters.by_name.values()) if db.name is not None]
+    working = [db for db in named if db.trusted]
+    with filters.store.reading() as txn:
+        for db in named:
+            with Attempt():
+                if not db.trusted and txn.stat(db.raw):
+                    working.append(db)
+    return working
+
+
+def _reopen_databases(filters: StoreFilters, named: list[DatabaseFilter]) -> None:
+    raw, reopened = filters.store.raw, []
     filters.by_name[None].raw = raw.open_db()
-    if named := [db for db in filters.databases() if db.name is not None]:
+    if named:
         with raw.begin(write=True) as txn:  # only a commit keeps handles open
             for db in named:
                 try:
                     db.raw = raw.open_db(db.name, txn, create=False)
-                except (lmdb.NotFoundError, lmdb.IncompatibleError):  # dropped by another process
-                    db.distrust()
+                    reopened.append(db)
+                except (lmdb.NotFoundError, lmdb.IncompatibleError, lmdb.DbsFullError):
+                    db.distrust()  # it was dropped, or was working on another's number
+        filters.trust(reopened)

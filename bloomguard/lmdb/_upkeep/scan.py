@@ -1,13 +1,13 @@
 """Reads a database's keys in short transactions: a long reader would pin pages and fill the map."""
 
 import contextlib
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import lmdb
 
 from bloomguard._errors import BloomguardError
+from bloomguard._runtime import clock
 from bloomguard.lmdb._files.ledger import Ledger
 from bloomguard.lmdb._files.store import Store
 from bloomguard.lmdb._lookup.database_filter import DatabaseFilter
@@ -48,7 +48,7 @@ def scan(
     store, chunk = filters.store, None
     with store.without_readahead() if _keys_are_sparse(store, db) else contextlib.nullcontext():
         while chunk is None or not chunk.is_last:
-            with _reading(store, db):
+            with store.scan_lock, _handle_open(db):
                 chunk = _read_in_transaction(filters, db, ledger, chunk)
             if not store.has_locks and store.newest_id() != chunk.snapshot:
                 raise OvertakenError("with lock=False, nobody may write during a scan")
@@ -61,12 +61,12 @@ def count_entries(store: Store, db: DatabaseFilter) -> int:
 
 
 def has_flag(store: Store, db: DatabaseFilter, flag: str) -> bool:
-    with _reading(store, db):
+    with store.scan_lock, _handle_open(db):
         return bool(dict(db.raw.flags())[flag])
 
 
 def _stat(store: Store, db: DatabaseFilter) -> Any:
-    with _reading(store, db):
+    with store.scan_lock, _handle_open(db):
         if db.name is None:
             return store.raw.stat()  # needs no reader slot
         with store.reading() as txn:
@@ -75,21 +75,23 @@ def _stat(store: Store, db: DatabaseFilter) -> Any:
 
 def _keys_are_sparse(store: Store, db: DatabaseFilter) -> bool:
     """Whether reading ahead would fetch mostly large values, or other databases."""
-    with _reading(store, db):
+    with store.scan_lock, _handle_open(db):
         pages = store.raw.info()["last_pgno"]
     return bool(pages > max(_SMALL_STORE_PAGES, 4 * _stat(store, db)["leaf_pages"]))
 
 
 @contextlib.contextmanager
-def _reading(store: Store, db: DatabaseFilter) -> Iterator[None]:
-    """Keeps the handle open: whatever would close it waits for the scan lock."""
-    with store.scan_lock:
-        if not db.trusted:
-            raise BloomguardError("the database or its environment was closed during the scan")
-        try:
-            yield
-        except lmdb.BadDbiError:
-            raise DroppedError("another process dropped the database") from None
+def _handle_open(db: DatabaseFilter) -> Iterator[None]:
+    """Needs the scan lock, for which whatever would close the handle waits.
+
+    The caller takes that itself: an interrupted generator would hold it until it is collected.
+    """
+    if not db.trusted:
+        raise BloomguardError("the database or its environment was closed during the scan")
+    try:
+        yield
+    except lmdb.BadDbiError:
+        raise DroppedError("another process dropped the database") from None
 
 
 def _read_in_transaction(
@@ -118,7 +120,7 @@ def _read_after(
     elif snapshot == previous.snapshot:
         raise UnguardableError(_OUT_OF_ORDER)
     keys: list[bytes] = []
-    layout, deadline = store.page_layout(), time.monotonic() + _CHUNK_SECONDS
+    layout, deadline = store.page_layout(), clock.now() + _CHUNK_SECONDS
     last_tolerated = snapshot + (COMMITS_BEHIND if store.has_locks else 0)
     while more:
         page = keys_from(cursor.key(), *layout) if layout else [bytes(cursor.key())]
@@ -127,6 +129,6 @@ def _read_after(
         keys += page
         more = cursor.next_nodup()
         is_behind = store.newest_id() > last_tolerated
-        if is_behind or len(keys) >= _CHUNK_KEYS or time.monotonic() > deadline:
+        if is_behind or len(keys) >= _CHUNK_KEYS or clock.now() > deadline:
             break
     return Chunk(snapshot, keys, is_last=not more)

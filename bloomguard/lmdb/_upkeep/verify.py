@@ -24,6 +24,7 @@ def verify(
         for chunk in scan(filters, db):
             snapshot = chunk.snapshot
             yield chunk.keys
+            filters.give_way()
 
     def confirm(suspects: list[bytes]) -> int | None:
         proof.wait_until_covered(files.ledger, snapshot)

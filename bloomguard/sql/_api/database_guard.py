@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import time
 from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar
 
@@ -13,12 +12,13 @@ from bloomguard._common.reports import FilterStats, Progress, VerifyReport
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.verify import verify_report
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard.sql._backends import backend_class
-from bloomguard.sql._backends.base import BackendOptions, InstallOptions
+from bloomguard._runtime.waiting import sleep
+from bloomguard.sql._backends import database_class, triggers_for
+from bloomguard.sql._backends.base import InstallOptions
 from bloomguard.sql._backends.dry_run import Verdict, dry_run
-from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.signals import Busy
 from bloomguard.sql._backends.synced_filter import parse_saved
+from bloomguard.sql._keys.spec import KeySpec
 from bloomguard.sql._proof.guarded_key import GuardedKey
 from bloomguard.sql._upkeep.builder import FilterBuilder, persistently
 from bloomguard.sql._upkeep.verify import verify_filter
@@ -35,28 +35,32 @@ class DatabaseGuard:
     """
 
     def __init__(self, url: URL) -> None:
-        make_backend = backend_class(url.get_backend_name(), triggers=True)
-        engine = _engine(make_backend.usable_url(url))
-        self._backend = make_backend(engine, BackendOptions())
-        if not self._backend.connections.can_open:  # it is waiting for an application to connect
-            self._backend.connections.run(lambda: engine.connect().close())
+        self._installer, log_class = triggers_for(url.get_backend_name())
+        make_database = database_class(url.get_backend_name())
+        engine = _engine(make_database.usable_url(url))
+        self._log = log_class(make_database(engine))
+        self._connections = self._log.database.connections
+        if not self._connections.can_open:  # it is waiting for an application to connect
+            self._connections.run(lambda: engine.connect().close())
         self._keys: dict[KeySpec, GuardedKey] = {}
-        self.has_quiet_windows = make_backend.has_quiet_windows
+        self.has_quiet_windows = log_class.has_quiet_windows
         self.failures: dict[str, Exception] = {}  # by filter name
 
     def installed(self) -> list[KeySpec]:
-        return self.resolve(self._connected(self._backend.installed))
+        return self.resolve(self._connected(self._installer.installed))
 
     def resolve(self, specs: Iterable[KeySpec]) -> list[KeySpec]:
         """As the database spells them, each once."""
 
         def resolve(connection: Connection) -> list[KeySpec]:
-            return list(dict.fromkeys(self._backend.resolve(connection, spec) for spec in specs))
+            return list(dict.fromkeys(self._installer.resolve(connection, spec) for spec in specs))
 
         return self._connected(resolve)
 
     def dry_run(self, spec: KeySpec, options: InstallOptions) -> Verdict:
-        return self._connected(lambda connection: dry_run(self._backend, connection, spec, options))
+        return self._connected(
+            lambda connection: dry_run(self._installer, connection, spec, options)
+        )
 
     def install(
         self,
@@ -67,7 +71,8 @@ class DatabaseGuard:
     ) -> None:
         """Without an `error_rate`, each key keeps its own."""
         rates = {spec: error_rate or self._error_rate(spec) for spec in specs}  # mending loses them
-        self._connected(lambda connection: self._backend.install(connection, specs, options))
+        keys = dict.fromkeys(specs, options)
+        self._connected(lambda connection: self._installer.install(connection, keys))
 
         def build(connection: Connection, guarded: GuardedKey) -> None:
             rate = rates[guarded.spec]
@@ -78,14 +83,13 @@ class DatabaseGuard:
         self._for_each(specs, build)
 
     def uninstall(self, spec: KeySpec) -> None:
-        self._for_each([spec], lambda connection, _: self._backend.uninstall(connection, [spec]))
+        self._for_each([spec], lambda connection, _: self._installer.uninstall(connection, [spec]))
 
     def load(self, specs: list[KeySpec]) -> None:
+        """A key with sound triggers and no current filter is left "building", as in a worker."""
+
         def load(connection: Connection, guarded: GuardedKey) -> None:
-            if not persistently(guarded, lambda: self._builder().load(connection, guarded)):
-                guarded.stop(
-                    "no current filter is saved, so workers must scan. Run bloomguard rebuild"
-                )
+            persistently(guarded, lambda: self._builder().load(connection, guarded))
 
         self._for_each(specs, load)
 
@@ -103,7 +107,7 @@ class DatabaseGuard:
         if sound := [spec for spec in specs if spec.name not in self.failures]:
 
             def compact(connection: Connection) -> None:
-                self._backend.compact(
+                self._log.compact(
                     connection, sound, lambda: self._for_each_on(connection, sound, rebuild)
                 )
 
@@ -128,7 +132,7 @@ class DatabaseGuard:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._backend.polls.release(self._backend)
+        """No connection outlasts a call."""
 
     def _rebuild(
         self, connection: Connection, guarded: GuardedKey, rate: float, progress: Progress
@@ -143,11 +147,11 @@ class DatabaseGuard:
     def _error_rate(self, spec: KeySpec) -> float:
         saved = None
         with contextlib.suppress(InstallError, DBAPIError):  # the work itself reports these
-            saved = parse_saved(self._connected(lambda on: self._backend.saved_bytes(on, spec)))
+            saved = parse_saved(self._connected(lambda on: self._log.saved_bytes(on, spec)))
         return saved.error_rate if saved and saved.error_rate < 1 else _USUAL_ERROR_RATE
 
     def _builder(self, error_rate: float = _USUAL_ERROR_RATE) -> FilterBuilder:
-        return FilterBuilder(self._backend, SizingPolicy(error_rate))
+        return FilterBuilder(self._log, SizingPolicy(error_rate))
 
     def _for_each(
         self, specs: list[KeySpec], work: Callable[[Connection, GuardedKey], None]
@@ -173,13 +177,13 @@ class DatabaseGuard:
 
     def _connected(self, work: Callable[[Connection], T]) -> T:
         def connect_and_work() -> T:
-            with self._backend.connections.open() as connection:
+            with self._connections.open() as connection:
                 while True:
                     with contextlib.suppress(Busy):
                         return work(connection)
-                    time.sleep(0.2)
+                    sleep(0.2)
 
-        return self._backend.connections.run(connect_and_work)
+        return self._connections.run(connect_and_work)
 
 
 def _engine(url: URL) -> Engine:

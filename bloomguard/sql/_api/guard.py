@@ -1,16 +1,18 @@
 """The guard for an Engine."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Self, TypeVar
 
-from sqlalchemy import Engine
+from sqlalchemy import Engine, MetaData
 
 from bloomguard._common.reports import Progress, VerifyReport
 from bloomguard._common.sizing import SizingPolicy
-from bloomguard._common.waiting import wait_until
-from bloomguard.sql._api.base import DEFAULT_QUIET_WINDOW, SQLGuard, install_options, specs_of
-from bloomguard.sql._backends.key_spec import KeyColumns, key_parts
-from bloomguard.sql._lookups.missing import MissingSearch
+from bloomguard._runtime.waiting import wait_until
+from bloomguard.sql._api.base import SQLGuard
+from bloomguard.sql._api.missing import MissingSearch
+from bloomguard.sql._api.options import DEFAULT_QUIET_WINDOW
+from bloomguard.sql._keys.spec import KeyColumns, key_parts
 
 T = TypeVar("T")
 
@@ -18,27 +20,41 @@ T = TypeVar("T")
 class Guard(SQLGuard):
     """Keeps a filter for each key, and answers absent lookups in the sessions it is attached to.
 
-    A key is a column, or a tuple of columns of one table. Making a guard does no I/O.
+    Making a guard does no I/O, so its database and tables need not exist yet. A `with` block closes
+    the guard at its end.
 
-    error_rate: the share of absent lookups that may still reach the database.
-    quiet_window: PostgreSQL only. The seconds that a writer of one of these keys may be made to
-        wait, so that misses need no poll each. 0 turns it off. If given, `install` sets it.
-    max_staleness: gives up exactness. Other processes' commits may go unseen for these seconds.
-    memory_limit: the most bytes for each filter. Too few cost accuracy, never correctness.
-    background: with False there are no threads, and only explicit calls load or build filters.
-    triggers: with False it installs nothing, and scans the table about every `max_staleness`.
+    engine: the application's own Engine.
+    keys: a MetaData, which stands for every `Guarded` key that its tables declare. Or name keys one
+        by one: a column, `func.lower()` of a column, or a tuple of these from one table.
+    error_rate: the share of lookups of absent keys that may still reach the database.
+    quiet_window: on PostgreSQL, the seconds for which a commit that adds a key may be made to wait,
+        so that misses need no poll. It is at most 1, and 0 turns it off. A worker uses the shorter
+        of its own value and the installed one. If you give it, `install` installs it.
+    max_staleness: the seconds for which other engines' commits may go unseen. It gives up
+        exactness, and in return one poll serves for that long and no writer waits.
+    memory_limit: the most bytes for each filter. Too few give a warning and a worse rate.
+    background: False for no thread. Then only `install`, `wait_ready`, `missing`, `rebuild` and the
+        like load or build filters, and a blocking driver's idle connection stays open.
+    triggers: False to install nothing, and scan the table about every `max_staleness` instead.
+    audit: the share of would-be skips that are sent to the database anyway, as a check. With 1 the
+        guard skips nothing. A row that the filter should have held is returned, counted in
+        `wrong_absents` and logged, and the filter stops answering until it is built from a scan.
+
+    It raises TypeError or ValueError for a wrong argument, and InstallError for a database or a
+    driver that is not supported.
     """
 
     def __init__(
         self,
         engine: Engine,
-        *keys: KeyColumns,
+        *keys: KeyColumns | MetaData,
         error_rate: float = 0.01,
         quiet_window: float = DEFAULT_QUIET_WINDOW,
         max_staleness: float | None = None,
         memory_limit: int | None = None,
         background: bool = True,
         triggers: bool = True,
+        audit: float = 0.0,
     ) -> None:
         if hasattr(engine, "sync_engine") or (
             isinstance(engine, Engine) and engine.dialect.is_async
@@ -48,45 +64,54 @@ class Guard(SQLGuard):
             raise TypeError(f"expected an Engine from create_engine, not {type(engine).__name__}")
         policy = SizingPolicy(error_rate, memory_limit)
         super().__init__(
-            engine, specs_of(keys), policy, quiet_window, max_staleness, background, triggers
+            engine, keys, policy, quiet_window, max_staleness, background, triggers, audit
         )
 
     def install(self, *, allow_publication: bool = False) -> None:
-        """Create or mend the triggers and tables, and build the filters. Safe to call again.
+        """Create or mend the triggers and our tables, and build the filters. It is safe to repeat.
 
-        Raises InstallError, and changes nothing, if a column cannot be guarded.
+        A declared key needs this only if its table exists already and you do not use Alembic. On
+        PostgreSQL, `allow_publication` installs despite a `FOR ALL TABLES` publication. It raises
+        InstallError, and changes nothing, if a column cannot be guarded.
         """
-        options = install_options(self._quiet_window, allow_publication)
-        self._run(lambda: self._manager.install(options))
+        self._run(lambda: self._install(allow_publication))
 
     def uninstall(self) -> None:
-        """Drop this guard's triggers, and with the database's last guard, our tables."""
+        """Drop the triggers of this guard's keys, and our tables once no key is left."""
         self._run(self._manager.uninstall)
 
     def wait_ready(self, timeout: float | None = None) -> bool:
-        """True once every filter answers. Raises InstallError if the guard is not installed."""
-        return wait_until(lambda: self._manager.check_ready(forever=timeout is None), timeout)
+        """Load or build the filters now. Return True once all answer, or False after `timeout`.
+
+        `timeout` is in seconds. It raises InstallError if a key is not installed.
+        """
+        look = functools.partial(self._manager.check_ready, forever=timeout is None)
+        return wait_until(look, timeout, switch=True)
 
     def missing(self, key: KeyColumns, values: Iterable[T]) -> list[T]:
-        """The values that no committed row has, in the order given. Exact."""
-        search = MissingSearch(self._manager, key_parts(key), values)
+        """Return those of `values` that no committed row has as its `key`, in the order given.
+
+        It queries only for the values that the filter cannot rule out. The answer is exact, unless
+        the guard has `triggers=False`: then a row that is newer than `max_staleness` may be missed.
+        """
+        search = MissingSearch(self._decider, key_parts(key), values)
         search.screen()
         return search.confirm()
 
     def rebuild(self, *, progress: Progress | None = None) -> None:
-        """Build new filters from a scan and store them. Readers and writers carry on."""
+        """Build new filters from a scan and save them, while readers and writers carry on."""
         self._run(lambda: self._manager.rebuild(progress))
 
     def compact(self, *, vacuum: bool = True, progress: Progress | None = None) -> None:
-        """Rebuild, empty the log and VACUUM."""
+        """Rebuild the filters and empty the log. Then run VACUUM, unless `vacuum` is False."""
         self._run(lambda: self._manager.rebuild(progress, vacuum=vacuum))
 
     def verify(self, *, progress: Progress | None = None) -> VerifyReport:
-        """Scan the tables. The report is truthy if no stored key is missing from a filter."""
+        """Scan the tables for keys that a filter calls absent. Such a filter stops answering."""
         return self._run(lambda: self._manager.verify(progress))
 
     def close(self) -> None:
-        """Detach, and end the guard's threads and connections. The triggers stay."""
+        """Detach the guard, and end its threads and connections. The triggers stay."""
         self._detach_all()
         self._manager.close()
 

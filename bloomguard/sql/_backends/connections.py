@@ -4,43 +4,60 @@ import asyncio
 import contextlib
 import ctypes
 import os
-import threading
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection, Engine
 
+from bloomguard._runtime import green
+from bloomguard._runtime.catching import or_else, or_none
+from bloomguard._runtime.logs import write_among_the_greenlets
+from bloomguard._runtime.waiting import Bell, Turn, can_switch, off_the_greenlets
 from bloomguard.sql._backends.signals import Busy
+from bloomguard.sql._engine.failures import DatabaseAttempt, as_failure
 from bloomguard.sql._engine.watch import EngineWatch, OwnEngine, OwnQuery
 from bloomguard.sql._sqlalchemy.connections import (
+    has_own_creator,
     initialise_dialect,
+    is_initialised,
+    logger_names,
     never_clean_up,
+    pooled,
     release_without_rollback,
 )
-from bloomguard.sql._sqlalchemy.greenlets import in_greenlet
+from bloomguard.sql._sqlalchemy.greenlets import in_greenlet, is_in_greenlet, wait_in_greenlet
 
 T = TypeVar("T")
 
 
 class Connections:
-    work_in_any_thread = True  # if not, there is no background thread, and lookups do its work
+    are_local = False  # to a file, so that connecting is quick and a child must not inherit one
+    are_borrowed = False  # the application's own: there is no thread, and lookups do its work
+    _first_attempt: asyncio.Task[None] | None
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, driver_switches: Callable[[], bool] = bool) -> None:
         self.engine = engine
+        self.driver_switches = driver_switches  # whether queries let other greenlets run
+        # By a pool behind `creator=`, so that closing one hands it to the application.
+        self.are_lent: bool | None = None
         self._watch = EngineWatch.of(engine)
-        self._job_lock = threading.Lock()
-        self._first_attempt: asyncio.Task[None] | None = None
         self._first_error: Exception = Busy()
+        self.after_fork_in_child()
+        # Our connections' statements and pools are logged there.
+        for source in ("sqlalchemy.engine.Engine", *logger_names(engine)):
+            write_among_the_greenlets(source)
 
     @property
     def can_open(self) -> bool:
         """An async engine's first connection must be made on the application's event loop."""
         dialect = self.engine.dialect
-        return not dialect.is_async or dialect.server_version_info is not None
+        return not dialect.is_async or is_initialised(dialect)
 
     def run(self, work: Callable[[], T]) -> T:
         """Call `work`, which opens connections. For an async driver, give it an event loop."""
-        return asyncio.run(in_greenlet(work)) if self.engine.dialect.is_async else work()
+        if self.engine.dialect.is_async:
+            return asyncio.run(in_greenlet(work))
+        return off_the_greenlets(work)
 
     async def run_from_loop(self, work: Callable[[], T]) -> T:
         """`run`, without holding up the application's event loop."""
@@ -59,45 +76,73 @@ class Connections:
                 self._first_attempt = loop.create_task(self._connect_as_the_application())
                 self._first_attempt.add_done_callback(lambda task: task.cancelled() or then())
 
-    @contextlib.contextmanager
-    def turn(self, *, wait: float = -1) -> Iterator[bool]:
-        """One job at a time, which saves work. Yields False if another has the turn."""
-        lock = self._job_lock
-        held = lock.acquire(timeout=wait)
-        try:
-            yield held
-        finally:
-            if held:
-                lock.release()
+    def await_first_attempt(self, patience: float) -> None:
+        """Or a loop that is about to end would cancel it, and leave its connection half open."""
+        task = self._first_attempt
+        if task and is_in_greenlet() and task.get_loop() is asyncio.get_running_loop():
+            wait_in_greenlet(asyncio.wait([task], timeout=patience))
+
+    def in_turn(self, work: Callable[[], T], patience: float | None = None) -> T:
+        """One job at a time, which saves work. Raises BusyError if another keeps the turn."""
+        return self._jobs.run(work, patience)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Connection]:
-        engine, opened_in = self.engine, os.getpid()
+        with self._open_as_the_application_would() as connection:
+            if not (self.are_local or self.are_lent):  # or it may be the application's own
+                pooled(connection).rollback()  # whatever a listener has begun
+            yield connection
+
+    @contextlib.contextmanager
+    def _open_as_the_application_would(self) -> Iterator[Connection]:
+        engine = self.engine
         if not self.can_open:
             raise self._first_error
-        if engine.dialect.server_version_info is None:
-            initialise_dialect(engine)
-        pool = engine.pool.recreate()  # with the application's listeners and connect arguments
-        connection = OwnEngine(pool, engine.dialect, engine.url).connect()
-        pooled = connection.connection
+        if self.are_lent is None:
+            self.are_lent = has_own_creator(engine) and self._outlive_closing()
+        with self._connected() as connection:
+            yield connection
+
+    def _outlive_closing(self) -> bool:
+        with self._connected() as connection:
+            driver = pooled(connection).driver_connection
+        return _is_open(driver)
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[Connection]:
+        opened_in, dialect = os.getpid(), self.engine.dialect
+        connection = or_else(self._connect, as_failure)
+        if isinstance(connection, Exception):
+            raise connection
+        held = pooled(connection)
         try:
             self._watch.ignore(connection)
             never_clean_up(connection)
             yield connection
         except asyncio.CancelledError:
-            if pooled.is_valid:  # the server may not be answering, so do not wait for it
-                pooled.invalidate()
+            if held.is_valid:  # the server may not be answering, so do not wait for it
+                held.invalidate()
             raise
         finally:
-            if (
-                os.getpid() != opened_in
-            ):  # it is the parent's, so not even a destructor may close it
+            if os.getpid() != opened_in:  # the parent's: not even a destructor may close it
                 ctypes.pythonapi.Py_IncRef(ctypes.py_object(connection))
             else:
-                with contextlib.suppress(Exception):
+                with DatabaseAttempt(dialect):
                     # Closing rolls back too, and without logging that a dead one could not.
-                    release_without_rollback(pooled)
-                    pool.dispose()
+                    release_without_rollback(held)
+                    connection.engine.pool.dispose()
+
+    def _connect(self) -> Connection | Exception:
+        """Only an error that may be an interruption is raised, and so tried again."""
+        engine = self.engine
+        with DatabaseAttempt(engine.dialect) as attempt:
+            if not self.are_local:
+                green.check_room_for_a_hub()
+            if not is_initialised(engine.dialect):
+                initialise_dialect(engine)
+            pool = engine.pool.recreate()  # with the application's listeners and connect arguments
+            return OwnEngine(pool, engine.dialect, engine.url).connect()
+        return as_failure(attempt.error or Busy())
 
     def open_for_query(self, *, shadowed: bool) -> contextlib.AbstractContextManager[Connection]:
         """From the application's pool, unless that could differ, or mean waiting for the caller."""
@@ -110,15 +155,33 @@ class Connections:
             connection = OwnQuery(engine)
             self._watch.ignore(connection)
             return connection
-        return self.open()
+        return self.open() if self.are_local else self._open_as_the_application_would()
 
     def after_fork_in_child(self) -> None:
-        self._job_lock = threading.Lock()
+        self._jobs = Turn(Bell(can_switch))
         self._first_attempt = None
 
     async def _connect_as_the_application(self) -> None:
         """Initialises the dialect, and shows how the engine's connections behave."""
-        try:
-            await in_greenlet(lambda: self.engine.connect().close())
-        except Exception as error:
-            self._first_error = error
+
+        def connect() -> None:
+            pool = self.engine.pool
+            self.engine.connect().close()
+            if self.engine.pool is not pool:  # it was disposed meanwhile
+                pool.dispose()
+
+        await in_greenlet(lambda: or_else(connect, self._note))
+
+    def _note(self, error: Exception) -> None:
+        self._first_error = as_failure(error)
+
+
+def _is_open(driver: Any) -> bool:
+    """Each driver says so in its own way."""
+    if hasattr(driver, "is_closed"):  # asyncpg, whose pool's proxy raises once it is released
+        return or_none(driver.is_closed) is not True
+    if hasattr(driver, "closed"):
+        return not driver.closed
+    if hasattr(driver, "open"):
+        return bool(driver.open)
+    return or_none(lambda: driver.total_changes) is not None

@@ -1,7 +1,8 @@
 """How often something has been happening lately."""
 
 import math
-import time
+
+from bloomguard._runtime import clock
 
 
 class Rate:
@@ -13,7 +14,7 @@ class Rate:
         self._last: tuple[int, float] | None = None
 
     def read(self, counter: int) -> float:
-        now = time.monotonic()
+        now = clock.now()
         count, then = self._last or (counter, now)
         if now > then:
             kept = math.exp((then - now) / self._memory)

@@ -1,24 +1,29 @@
 """The exceptions by which a backend reports a state that the guard deals with by itself."""
 
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._engine.failures import Signal
+from bloomguard.sql._keys.spec import KeySpec
 
 INSTALL_AGAIN = "Run bloomguard install, or call guard.install()"
 
 
-class LogBroken(Exception):
+class LogBroken(Signal):
     """The log no longer continues from the filter's position: it can never be proved again."""
 
 
-class CatchUpNeeded(Exception):
+class CatchUpNeeded(Signal):
     """More has happened than a poll should deal with while a lookup waits."""
 
 
-class Busy(Exception):
+class Busy(Signal):
     """Someone holds a lock that is needed. Nothing is wrong."""
 
 
-class Reconnect(Exception):
+class TimedOut(Signal):
+    """The server did not answer a poll in time."""
+
+
+class Reconnect(BloomguardError):
     """This connection can no longer be trusted, but a new one can."""
 
 
@@ -26,7 +31,7 @@ class NotWorthIt(BloomguardError):
     """Scanning the table as often as would be needed costs too much. The message gives advice."""
 
 
-class Unreadable(Exception):
+class Unreadable(Signal):
     """The keys that a transaction has written cannot all be read, or its table is not the same."""
 
 

@@ -1,16 +1,17 @@
 """A filter in memory, with the place in the database's log up to which it is complete."""
 
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import FilterFileError
+from bloomguard._runtime.clock import Lease
 from bloomguard.filter._base import random_seed
 from bloomguard.filter._bloom import BloomFilter
 from bloomguard.filter._memory import zeroed_bits
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._keys.kinds import Kinds
+from bloomguard.sql._keys.spec import KeySpec
 
 Keys = Sequence[str | bytes]
 
@@ -21,8 +22,8 @@ class SyncedFilter:
 
     spec: KeySpec
     bloom: BloomFilter
-    kinds: tuple[str, ...]  # of the columns, by the catalog
-    position: Any  # the backend's own; moved only after the keys before it were added
+    kinds: Kinds  # of the columns, by the catalog
+    position: Any  # the log's own; moved only after the keys before it were added
     keys: int = 0
     backlog: int = 0
     saved: bool = False  # whether the database has this filter
@@ -30,9 +31,12 @@ class SyncedFilter:
     behind: bool = False  # it must catch up before it answers again
     superseded: bool = False  # another filter has been saved, which may be a better one
     is_due: bool = False  # a new scan is wanted, to take its place
-    polled_at: float = 0.0  # when the last poll that succeeded was sent
-    adopted_at: float = field(default_factory=time.monotonic)
-    trust: tuple[float, int | None] = (0.0, None)  # until when, and the engine's commit mark
+    identity: object = None  # of the table or file that it describes, for `Database.vet`
+    adopted_tick: int = 0  # see clock.tick
+    polled_tick: int = 0  # when the last poll that succeeded was sent
+    confirmed_at: float = 0.0  # the later of those two, by the clock
+    # While it lasts, and the engine's commit mark is this, the filter needs no poll.
+    trust: tuple[Lease, int | None] | None = None
 
     def add_logged(self, keys: Keys) -> None:
         if keys:

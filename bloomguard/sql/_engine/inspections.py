@@ -4,11 +4,10 @@ Whoever holds a SQLite driver's connection can replace its functions, and no eve
 pass lasts only while each holder is a watched connection that keeps the driver's to itself.
 """
 
-from typing import Any
+from sqlalchemy import Connection, Engine
+from sqlalchemy.pool import ConnectionPoolEntry
 
-from sqlalchemy import Connection, Engine, event
-
-from bloomguard.sql._sqlalchemy.connections import pool_info
+from bloomguard.sql._sqlalchemy.connections import listen_beside_other_threads, pool_info
 
 _PASS = "bloomguard_pass"  # in a pool entry's info: True, or False until its holder is known
 
@@ -16,11 +15,7 @@ _PASS = "bloomguard_pass"  # in a pool entry's info: True, or False until its ho
 class Inspections:
     def __init__(self) -> None:
         self._idle: set[int] = set()  # pool entries that hold a pass, by the id() of their info
-
-    def follow_pool(self, engine: Engine) -> None:
-        event.listen(engine, "checkout", self._on_checkout)
-        event.listen(engine, "checkin", self._on_checkin)
-        event.listen(engine, "close", self._on_close)
+        self._follows_pool = False  # only from the first pass, since it slows each checkout
 
     def forget_pool(self) -> None:
         self._idle.clear()
@@ -30,20 +25,25 @@ class Inspections:
         idle = getattr(engine.pool, "checkedin", int)()
         return 0 < idle == len(self._idle) and not _has_meddlers(engine)
 
-    @staticmethod
-    def has_passed(connection: Connection) -> bool:
+    def has_passed(self, connection: Connection) -> bool:
+        """For a watched connection."""
+        self.renew(connection)
         info = pool_info(connection)
         return bool(info and info.get(_PASS)) and not _has_meddlers(connection.engine)
 
-    @staticmethod
-    def grant(connection: Connection) -> None:
+    def grant(self, connection: Connection) -> None:
+        if not self._follows_pool:
+            pool = connection.engine.pool
+            listen_beside_other_threads(pool, "checkout", self._on_checkout)
+            listen_beside_other_threads(pool, "checkin", self._on_checkin)
+            listen_beside_other_threads(pool, "close", self._on_close)
+            self._follows_pool = True
         if (info := pool_info(connection)) is not None:
             info[_PASS] = True
 
-    @staticmethod
-    def renew(connection: Connection) -> None:
+    def renew(self, connection: Connection) -> None:
         """The connection turns out to be a watched one."""
-        if (info := pool_info(connection)) and _PASS in info:
+        if self._follows_pool and (info := pool_info(connection)) and _PASS in info:
             info[_PASS] = True
 
     @staticmethod
@@ -51,27 +51,33 @@ class Inspections:
         if info := pool_info(connection):
             info.pop(_PASS, None)
 
-    def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
+    def _on_checkout(
+        self, driver_connection: object, entry: ConnectionPoolEntry, proxy: object
+    ) -> None:
         if _PASS in entry.info:
             entry.info[_PASS] = False
             self._idle.discard(id(entry.info))
 
-    def _on_checkin(self, driver_connection: Any, entry: Any) -> None:
+    def _on_checkin(self, driver_connection: object, entry: ConnectionPoolEntry) -> None:
         if entry.info.get(_PASS):
             self._idle.add(id(entry.info))
         else:
             entry.info.pop(_PASS, None)
 
-    def _on_close(self, driver_connection: Any, entry: Any) -> None:
+    def _on_close(self, driver_connection: object, entry: ConnectionPoolEntry) -> None:
         entry.info.pop(_PASS, None)
         self._idle.discard(id(entry.info))
 
 
-def is_ours(listener: Any) -> bool:
+def is_ours(listener: object) -> bool:
     return str(getattr(listener, "__module__", "")).startswith("bloomguard.")
+
+
+def has_checkout_listeners(engine: Engine) -> bool:
+    return not all(map(is_ours, engine.pool.dispatch.checkout))
 
 
 def _has_meddlers(engine: Engine) -> bool:
     """Listeners that are given each connection before we can watch it."""
     on_engine = engine.dispatch.engine_connect or engine.dispatch.begin
-    return bool(on_engine) or not all(map(is_ours, engine.pool.dispatch.checkout))
+    return bool(on_engine) or has_checkout_listeners(engine)

@@ -4,6 +4,8 @@ import enum
 import functools
 import re
 
+from bloomguard._runtime.catching import or_none
+
 AGGREGATES = frozenset(
     """array_agg avg bool_and bool_or count group_concat max min string_agg sum""".split()
 )
@@ -35,12 +37,16 @@ _STRING_OR_COMMENT = re.compile(
 )
 # Where a string or comment begins or ends here depends on the database, the driver or a setting.
 _AMBIGUOUS = re.compile(
-    r"""\\['"]|\r(?!\n)|/\*M?!|--\S|(?:\[[^][]*?|%\([^()]*?|#[^#\n]*?)(?:['"]|--|/\*)"""
+    r"""\\['"]|\r(?!\n)|/\*[Mm]?!|--\S|(?:\[[^][]*?|%\([^()]*?|#[^#\n]*?)(?:['"]|--|/\*)"""
 )
 # Once strings and comments are gone: other quotes, nested comments, or a second statement.
 _NOT_UNDERSTOOD = re.compile(r"""[$`'"]|/\*|\*/|; ?[^ ]""")
 _WORD = re.compile(r"([\w.\x80-\U0010ffff]++)(\(?)")
+_TABLE_WITHOUT_FROM = re.compile(r"\b(?:table|in) \w")  # (TABLE t), and SQLite's IN t
 _BEGIN = re.compile(r"begin(?: (?:deferred|immediate|exclusive))?(?: transaction)? ?;?")
+_READS_CATALOG = re.compile(  # as SQLite's has_table() and reflection do
+    r"pragma (?:\w++ ?\.)?(?:table_x?info|index_x?info|index_list|foreign_key_list)\( opaque \)"
+)
 _SETS_UP = re.compile(
     r"\b(?:(?<!set local )(?:search_path|default_transaction_isolation)|pg_temp"
     r"|(?:create|replace|into|global|local) temp(?:orary)?"
@@ -48,7 +54,7 @@ _SETS_UP = re.compile(
     r"|^use|set session transaction|(?:tx|transaction)_isolation(?= ?:?=))\b"
     r"""|\btemp["'`\]]? ?\."""
 )
-_LONGEST_CACHED = 4_000
+LONGEST_CACHED = 4_000
 
 
 class Effect(enum.Enum):
@@ -61,14 +67,21 @@ class Effect(enum.Enum):
 
 def effect_of(sql: object) -> Effect:
     """Drivers take other types than str too."""
-    if not isinstance(sql, str):
-        return _effect(sql.decode("latin-1") if isinstance(sql, bytes) else repr(sql))
-    return _effect(sql) if len(sql) > _LONGEST_CACHED else _cached_effect(sql)
+    if type(sql) is str and len(sql) <= LONGEST_CACHED:
+        return _cached_effect(sql)
+    if isinstance(sql, str | bytes):
+        return _effect(str.__str__(sql) if isinstance(sql, str) else sql.decode("latin-1"))
+    shown = or_none(repr, sql)
+    return Effect.SETS_UP if shown is None else _effect(shown)
 
 
 def keeps_locks(sql: object) -> bool:
     """Whether it surely neither ends the transaction nor rolls back any of it."""
     return isinstance(sql, str) and bool(_KEEPS_LOCKS.match(sql)) and ";" not in sql
+
+
+def only_changes_rows(sql: str) -> bool:
+    return bool(_ROW_CHANGE.match(sql)) and ";" not in sql
 
 
 def returns_to_savepoint(sql: object) -> bool:
@@ -80,17 +93,29 @@ def only_reads(sql: str) -> bool:
 
 
 def _effect(sql: str) -> Effect:
-    if _ROW_CHANGE.match(sql) and ";" not in sql:  # the long ones, which need no closer look
+    if only_changes_rows(sql):  # the long ones, which need no closer look
         return Effect.MAY_WRITE
     lowered = sql.lower()
-    bare = _STRING_OR_COMMENT.sub(lambda found: " " if found[0][0] in "/-" else " opaque ", lowered)
-    bare = " ".join(bare.split())
+    bare = _bare(lowered)
     if _QUERY.match(lowered) and not _AMBIGUOUS.search(sql) and _is_harmless(bare):
-        return Effect.READS if "FROM" in sql else Effect.READS_NO_TABLE
+        names_table = "from" in lowered or _TABLE_WITHOUT_FROM.search(bare)
+        return Effect.READS if names_table else Effect.READS_NO_TABLE
+    if _READS_CATALOG.fullmatch(bare) and not _AMBIGUOUS.search(sql):
+        return Effect.READS_NO_TABLE
     if _BEGIN.fullmatch(bare):
         return Effect.BEGINS
     sets_up = _SETS_UP.search(bare) or _SETS_UP.search(" ".join(lowered.split()))
     return Effect.SETS_UP if sets_up else Effect.MAY_WRITE
+
+
+def calls_nothing_unknown(lowered: str) -> bool:
+    """Of a part of a statement, which then neither writes nor starts another."""
+    return not _AMBIGUOUS.search(lowered) and _is_harmless(_bare(lowered))
+
+
+def _bare(lowered: str) -> str:
+    bare = _STRING_OR_COMMENT.sub(lambda found: " " if found[0][0] in "/-" else " opaque ", lowered)
+    return " ".join(bare.split())
 
 
 def _is_harmless(bare: str) -> bool:

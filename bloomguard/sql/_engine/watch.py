@@ -7,56 +7,75 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import Connection, Engine, event
+from sqlalchemy import Connection, Dialect, Engine, event
 from sqlalchemy.engine import ExceptionContext
-from sqlalchemy.orm import Session, SessionTransaction
-from sqlalchemy.pool import PoolProxiedConnection
 
-from bloomguard._common.reports import logger
+from bloomguard._runtime.catching import or_none
+from bloomguard._runtime.logs import logger
+from bloomguard._runtime.worker import STEP_PATIENCE
+from bloomguard.sql._engine.differences import Differences, difference_of
+from bloomguard.sql._engine.failures import DatabaseAttempt, describe
 from bloomguard.sql._engine.inspections import Inspections
+from bloomguard.sql._engine.row_changes import changes_nothing, may_use_database, row_change
 from bloomguard.sql._engine.shared import for_engine
-from bloomguard.sql._engine.sql_text import Effect, effect_of, keeps_locks, returns_to_savepoint
+from bloomguard.sql._engine.sql_text import (
+    LONGEST_CACHED,
+    Effect,
+    effect_of,
+    keeps_locks,
+    only_changes_rows,
+    returns_to_savepoint,
+)
 from bloomguard.sql._engine.transaction import TransactionState
+from bloomguard.sql._engine.writes import OwnWrites
+from bloomguard.sql._outcome import Reason
 from bloomguard.sql._sqlalchemy.connections import (
-    is_asked_by_sqlalchemy,
+    driver_connection_of,
     is_streamed,
     listen_for_dispose,
-    pool_info,
-    pooled,
+    make_connections_of_class,
 )
-from bloomguard.sql._sqlalchemy.sessions import was_opened_by
+from bloomguard.sql._sqlalchemy.tracing import TracedConnection, inserted_rows, statement_listener
 
+OWN_QUESTION = "bloomguard_own_question"  # an execution option of a statement that changes nothing
+OWN_DDL = "bloomguard_own_ddl"  # and of one that leaves its connection set up as it was
 _STATEMENT_EVENTS = ("do_execute", "do_executemany", "do_execute_no_params")
-_READS, _READS_NO_TABLE = Effect.READS, Effect.READS_NO_TABLE
+_MOST_ROUTINE = 2_000
+_MOST_ROWS_NOTED = 100
 
 
 class OwnEngine(Engine):
     """Marks the guard's statements, which the application's engine listeners never see."""
 
 
-class WatchedConnection(Connection):
-    """One whose whole past is known. It notices when the driver's own is taken from it."""
+class WatchedConnection(TracedConnection):
+    """One whose whole past is known. A watched engine's new connections are of this class."""
 
-    @property
-    def connection(self) -> PoolProxiedConnection:
-        if not is_asked_by_sqlalchemy():
-            TransactionState.of(self).doubt = "driver_access"
-            Inspections.revoke(self)
-            if watch := watch_of(self):
-                watch.note_write(self)
-        return super().connection
+    def note_driver_access(self) -> None:
+        TransactionState.of(self).doubt = Reason.DRIVER_ACCESS
+        Inspections.revoke(self)
+        if watch := watch_of(self):
+            watch.note_write(self)
 
-    @property
-    def info(self) -> Any:
-        return pooled(self).info
+    def commit_prepared(self, xid: Any, recover: bool = False) -> None:
+        if watch := watch_of(self):
+            watch.note_write(self)
+        super().commit_prepared(xid, recover)
+
+
+class AnnouncedConnection(WatchedConnection):
+    """Tells a watch that follows the pool that what has been checked out is watched."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        if watch := watch_of(self):
+            watch.inspections.renew(self)
+            if watch.writes and watch.hears_every_statement(self.dialect):
+                watch.ignore(self)
 
 
 class OwnQuery(Connection):
     """One from the application's pool, on which the guard only reads."""
-
-
-class Difference:
-    """While one exists, some connection may not be set up as the guard's are."""
 
 
 class EngineWatch:
@@ -67,98 +86,132 @@ class EngineWatch:
 
     def __init__(self, engine: Engine) -> None:
         vars(engine.dialect)["_bloomguard_watch"] = self
-        self.differences: weakref.WeakSet[Difference] = weakref.WeakSet()
+        self.differences = Differences()
         self.driver_begins = False  # so that a transaction's first read takes a lock or snapshot
-        self.on_dispose: weakref.WeakKeyDictionary[Any, Callable[[Any], None]]
+        self.on_dispose: weakref.WeakKeyDictionary[Any, Callable[[Any, float], None]]
         self.on_dispose = weakref.WeakKeyDictionary()
-        self.commits = 0
-        self._may_commit: set[int] | None = None  # pool entries, by the id() of their info
+        self.writes: OwnWrites | None = None  # kept only for guards that need them
+        self._connection_class = WatchedConnection
         self.inspections = Inspections()
-        if engine.dialect.name == "sqlite":  # no other's functions belong to the connection
-            self.inspections.follow_pool(engine)
+        self._routine: dict[str, bool] = {}  # SQL that needs no look of ours: does it write?
+        self._listener = statement_listener(self._routine, self._on_statement)
         for name in _STATEMENT_EVENTS:
-            event.listen(engine, name, self._on_statement)
+            event.listen(engine, name, self._listener)
         listen_for_dispose(engine, self._on_dispose)
         event.listen(engine, "handle_error", self._on_error)
 
     @staticmethod
     def of(engine: Engine) -> "EngineWatch":
-        return for_engine(engine, "watch", lambda: EngineWatch(engine))
+        watch = for_engine(engine, "watch", lambda: EngineWatch(engine))
+        make_connections_of_class(engine, watch._connection_class)  # only once it is listening
+        return watch
 
-    def count_commits(self, engine: Engine) -> None:
-        """Start `commit_mark`. No event follows a commit, so the return to the pool stands in."""
-        if self._may_commit is None:
-            self._may_commit = set()
-            event.listen(engine, "checkout", self._on_checkout)
-            event.listen(engine, "checkin", self._on_checkin)
-            event.listen(engine, "detach", self._on_checkin)
+    def follow_writes(self, engine: Engine) -> OwnWrites:
+        if self.writes is None:
+            self.writes = OwnWrites()
+            self._routine.clear()
+            self.writes.follow(engine)
+            self._announce_connections(engine)
+        return self.writes
 
     def commit_mark(self) -> int | None:
-        """A number that changes when this engine commits; None while it may do so unnoticed."""
-        return None if self._may_commit else self.commits
+        return self.writes.mark() if self.writes else 0
 
-    def hears_every_statement(self, dialect: Any) -> bool:
+    def hears_every_statement(self, dialect: Dialect) -> bool:
         """An earlier listener could run a statement itself, and so hide it from ours."""
         for name in _STATEMENT_EVENTS:
-            first = next(iter(getattr(dialect.dispatch, name)), None)
-            if getattr(first, "__self__", None) is not self:
+            if next(iter(getattr(dialect.dispatch, name)), None) is not self._listener:
                 return False
         return True
 
     def ignore(self, connection: Connection) -> None:
         """It is one of the guard's own, or one whose writes will be noticed."""
-        if self._may_commit:
-            self._may_commit.discard(id(pool_info(connection)))
+        if self.writes:
+            self.writes.unheard.discard(id(driver_connection_of(connection)))
 
     def note_write(self, connection: Connection) -> None:
-        if self._may_commit is not None and (info := pool_info(connection)) is not None:
-            info["bloomguard_wrote"] = True
-            self._may_commit.add(id(info))
+        """Of anything."""
+        if self.writes and (driver_connection := driver_connection_of(connection)) is not None:
+            self.writes.note(driver_connection)
 
-    def _on_statement(self, cursor: Any, sql: object, *rest: Any) -> None:
-        connection = getattr(rest[-1], "root_connection", None)
+    def grant_pass(self, connection: Connection) -> None:
+        self.inspections.grant(connection)
+        self._announce_connections(connection.engine)
+
+    def _announce_connections(self, engine: Engine) -> None:
+        self._connection_class = AnnouncedConnection
+        make_connections_of_class(engine, AnnouncedConnection)
+
+    def _on_statement(self, context: object, sql: object) -> None:
+        connection = getattr(context, "root_connection", None)
         if connection is None or type(connection.engine) is OwnEngine:
             return
-        try:
-            effect = effect_of(sql)
-        except Exception:  # an object that cannot even be shown, say
-            effect = Effect.SETS_UP
-        if effect is _READS or effect is _READS_NO_TABLE:
-            if isinstance(connection, WatchedConnection):
-                self._note_read(connection, effect)
+        options = getattr(context, "execution_options", {})
+        if options.get(OWN_QUESTION):
+            return
+        effect, transaction = effect_of(sql), TransactionState.of(connection)  # which dates it
+        if type(sql) is str and len(sql) <= LONGEST_CACHED:
+            self._learn(sql, effect)
+        if effect is Effect.READS:
+            transaction.has_read = True
         elif effect is Effect.BEGINS:
-            TransactionState.of(connection).has_begun = True
-        elif type(connection) is not OwnQuery:
-            transaction = TransactionState.of(connection)
+            transaction.has_begun = True
+        elif effect is not Effect.READS_NO_TABLE and type(connection) is not OwnQuery:
             transaction.writes += 1
             # A streamed statement may write as it is fetched.
-            if effect is Effect.SETS_UP or is_streamed(rest[-1]):
-                transaction.doubt = transaction.doubt or "own_writes"
+            if effect is Effect.SETS_UP or is_streamed(context):
+                transaction.doubt = transaction.doubt or Reason.OWN_WRITES
             if transaction.has_failed and returns_to_savepoint(sql):
                 transaction.has_failed = False
             if transaction.holds_log and not keeps_locks(sql):
                 transaction.holds_log = ()
-            self.note_write(connection)
-            if effect is Effect.SETS_UP and (info := pool_info(connection)) is not None:
-                # The pool clears this when it closes the connection.
-                self.differences.add(info.setdefault("bloomguard_difference", Difference()))
+            is_understood = self.writes and self._note_change(self.writes, connection, context, sql)
+            if effect is Effect.SETS_UP and not options.get(OWN_DDL):
+                self.differences.mark(connection, may_move_names=True)
+            elif not is_understood and connection.dialect.name in ("mysql", "mariadb"):
+                # It has too many ways to set a session up, and no poll that would show one.
+                self.differences.mark(connection, may_move_names=may_use_database(sql))
 
-    def _note_read(self, connection: Connection, effect: Effect) -> None:
-        transaction = TransactionState.of(connection)  # dated now: any read may keep a snapshot
-        if effect is _READS:
-            transaction.has_read = True
-        if self._may_commit:
-            info = pool_info(connection)
-            if info is not None and "bloomguard_wrote" not in info:
-                self._may_commit.discard(id(info))
+    def _note_change(
+        self, writes: OwnWrites, connection: Connection, context: object, sql: object
+    ) -> bool:
+        """False if the statement may do anything."""
+        change = None
+        if type(sql) is str and writes.key_columns:
+            change = row_change(sql)
+            if change is None and changes_nothing(sql):
+                return True
+        if change is None or (
+            (difference := difference_of(connection)) and difference.may_move_names
+        ):
+            self.note_write(connection)
+        else:
+            columns = change.verb == "insert" and writes.key_columns.get(change.bare_table)
+            rows = or_none(inserted_rows, context, _MOST_ROWS_NOTED, columns) if columns else None
+            writes.note(driver_connection_of(connection), change, rows)
+        return change is not None
+
+    def _learn(self, sql: str, effect: Effect) -> None:
+        if effect is Effect.READS or (only_changes_rows(sql) and not self.writes):
+            if len(self._routine) >= _MOST_ROUTINE:
+                self._routine.clear()
+            self._routine[sql] = effect is not Effect.READS
+            if self.writes and effect is not Effect.READS:  # another thread has just set that
+                self._routine.clear()
 
     def _on_dispose(self, engine: Engine) -> None:
         self.inspections.forget_pool()
+        self.let_go(engine, STEP_PATIENCE)
+
+    def let_go(self, engine: Engine, patience: float) -> None:
+        """Have the engine's guards close their connections, until the next miss."""
         for owner, method in list(self.on_dispose.items()):
-            try:
-                method(owner)
-            except Exception as error:
-                logger.warning("closing a guard's connection failed with %s", type(error).__name__)
+            with DatabaseAttempt(engine.dialect) as attempt:
+                method(owner, patience)
+            if attempt.error:
+                logger.warning(
+                    "closing a guard's connection failed with %s", describe(attempt.error)
+                )
 
     def _on_error(self, context: ExceptionContext) -> None:
         if context.connection is not None:
@@ -166,39 +219,6 @@ class EngineWatch:
             transaction.writes += 1
             transaction.has_failed = True
 
-    def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
-        # Unless it turns out to be a session's, it may be used through the driver.
-        if self._may_commit is not None:
-            self._may_commit.add(id(entry.info))
-
-    def _on_checkin(self, driver_connection: Any, entry: Any) -> None:
-        entry.info.pop("bloomguard_wrote", None)
-        if self._may_commit and id(entry.info) in self._may_commit:
-            self.commits += 1
-            self._may_commit.discard(id(entry.info))
-
 
 def watch_of(connection: Connection) -> EngineWatch | None:
     return vars(connection.dialect).get("_bloomguard_watch")
-
-
-def was_set_up(connection: Connection) -> bool:
-    """Whether a statement may have changed what the connection's later transactions see."""
-    return "bloomguard_difference" in (pool_info(connection) or ())
-
-
-def session_class_on(connection: Connection) -> type[Session] | None:
-    """That of the last attached session to use it."""
-    return vars(connection).get("_bloomguard_session_class")
-
-
-def after_begin(session: Session, transaction: SessionTransaction, connection: Connection) -> None:
-    """Watch a connection that the session has just opened. Any other has an unknown past."""
-    vars(connection)["_bloomguard_session_class"] = type(session)
-    if (
-        type(connection) is Connection
-        and (watch := watch_of(connection))
-        and was_opened_by(transaction, connection)
-    ):
-        connection.__class__ = WatchedConnection
-        watch.inspections.renew(connection)

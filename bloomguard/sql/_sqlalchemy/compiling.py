@@ -1,9 +1,9 @@
 """A statement as it is sent, after the ORM has added its own parts."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import (
     BindParameter,
@@ -13,6 +13,7 @@ from sqlalchemy import (
 from sqlalchemy.engine import Dialect
 
 from bloomguard.sql._sqlalchemy.results import Rows, cursor_stand_in, result_maker
+from bloomguard.sql._sqlalchemy.statements import cache_key, only_set
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,14 @@ class Level:
     has_offset: bool
     locks: bool
     has_extras: bool  # prefixes, suffixes, hints
+
+
+class Answers(NamedTuple):
+    """Each makes the result of a skipped statement, with the real result's keys."""
+
+    in_session: Callable[[], Result[Any]]
+    on_connection: Callable[[], Result[Any]]  # with an entity's columns
+    for_the_orm: Callable[[], Result[Any]]  # what a connection must give for the ORM to load from
 
 
 class Rendered:
@@ -47,31 +56,25 @@ class Rendered:
     def has_list_once(self, name: str) -> bool:
         return self.sql.count(f"[POSTCOMPILE_{name}]") == 1
 
-    def for_the_orm(self, rows: Rows) -> Result[Any]:
-        """What a connection must give, for the ORM to load these rows from."""
-        return cursor_stand_in(self._compiled, rows)
-
     def name_of(self, bind: BindParameter[Any]) -> str:
         return self.binds[self._compiled.binds[bind.key]]
 
-    def values(self, key: Any, given: Mapping[str, Any] | None) -> dict[str, Any]:
-        """The value of every bound parameter, for the statement with this cache key."""
+    def values(self, statement: Any, parameters: Any) -> dict[str, object]:
+        """The value of every bound parameter. It raises if the parameters do not fit."""
+        key, given = cache_key(statement), only_set(parameters)
         if len(key) > 2 and key[2]:  # 2.1 keeps the values of .params() here
             given = {**key[2], **(given or {})}
-        values: dict[str, Any] = self._compiled.construct_params(given, key[1], False)
+        values: dict[str, object] = self._compiled.construct_params(given, key[1], False)
         return values
 
-    def result_maker(
-        self, rows: Rows, rowcount: int, *, in_session: bool
-    ) -> Callable[[], Result[Any]]:
-        """Makes results of these rows, with the keys that the database's would have."""
-        entities = in_session and getattr(self._compiled.compile_state, "_entities", None)
-        if entities:
+    def answers(self, rows: Rows, rowcount: int) -> Answers:
+        compiled = self._compiled
+        columns = [(entry.keyname, entry.objects) for entry in compiled._result_columns]
+        in_session = on_connection = result_maker(columns, rows, core=(compiled.dialect, rowcount))
+        if entities := getattr(compiled.compile_state, "_entities", None):
             columns = [(entity._label_name, entity._extra_entities) for entity in entities]
-        else:
-            columns = [(entry.keyname, entry.objects) for entry in self._compiled._result_columns]
-        core = None if entities else (self._compiled.dialect, rowcount)
-        return result_maker(columns, rows, core=core)
+            in_session = result_maker(columns, rows, core=None)
+        return Answers(in_session, on_connection, lambda: cursor_stand_in(compiled, rows))
 
 
 @functools.cache

@@ -1,20 +1,26 @@
 """The inside of an Engine, its pool and its connections."""
 
-import sys
+import gc
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from sqlalchemy import (
     Connection,
+    Dialect,
     Engine,
+    Executable,
+    Pool,
+    QueuePool,
     Result,
     event,
 )
-from sqlalchemy.pool import PoolProxiedConnection
+from sqlalchemy.pool import ConnectionPoolEntry, PoolProxiedConnection
 from sqlalchemy.pool import base as pool_base
 from sqlalchemy.pool.base import _ConnectionFairy, _ConnectionRecord
 
-from bloomguard.sql._sqlalchemy.statements import Rewritten
+from bloomguard._runtime import green
+from bloomguard._runtime.waiting import SharedLock, sleep
+from bloomguard.sql._sqlalchemy.results import Decision, Parameters
 
 
 def pooled(connection: Connection) -> PoolProxiedConnection:
@@ -35,9 +41,33 @@ def root_engine(engine: Engine) -> Engine:
     return engine
 
 
+def has_own_creator(engine: Engine) -> bool:
+    """Whether the application makes the driver's connections, rather than SQLAlchemy."""
+    made_in = getattr(engine.pool._creator, "__module__", None)
+    return made_in != "sqlalchemy.engine.create" or bool(engine.dialect.dispatch.do_connect)
+
+
+def logger_names(engine: Engine) -> list[str]:
+    """Under `echo`, a logger is wrapped."""
+    loggers: list[Any] = [engine.logger, engine.pool.logger]
+    return [getattr(one, "logger", one).name for one in loggers]
+
+
+def is_initialised(dialect: Dialect) -> bool:
+    """By what the first connection sets late, since it may be under way or have failed."""
+    return hasattr(dialect, "default_isolation_level")
+
+
 def initialise_dialect(engine: Engine) -> None:
     """Make the engine's first connection, under the pool's lock but without a slot in it."""
-    _ConnectionRecord(engine.pool).close()
+    pool = engine.pool
+    if green.has_gevent() and not engine.dialect.is_async:
+        listeners: Any = pool.dispatch.connect.for_modify(pool.dispatch)
+        while getattr(lock := listeners._exec_once_mutex, "locked", bool)():
+            sleep(0.005, switch=True)  # a greenlet is making it
+        if not isinstance(lock, SharedLock):
+            listeners._exec_once_mutex = SharedLock()
+    _ConnectionRecord(pool).close()
 
 
 def listen_for_dispose(engine: Engine, listener: Callable[[Engine], None]) -> None:
@@ -46,6 +76,27 @@ def listen_for_dispose(engine: Engine, listener: Callable[[Engine], None]) -> No
     event.listen(engine, "engine_disposed", listener)
     if not had_events:
         vars(engine).pop("_has_events", None)
+
+
+def listen_beside_other_threads(pool: Pool, name: str, listener: Callable[..., None]) -> None:
+    """Those that are calling the listeners keep the old queue, which must not change under them."""
+    listeners = getattr(pool.dispatch, name).for_modify(pool.dispatch)
+    listeners.listeners = listeners.listeners.copy()
+    event.listen(pool, name, listener)
+
+
+def driver_connection_of(connection: Connection) -> object:
+    """The one that the pool's events name."""
+    return getattr(connection._dbapi_connection, "dbapi_connection", None)
+
+
+def entries_in_use(engine: Engine) -> list[ConnectionPoolEntry]:
+    """No pool lists them, so the collector is asked, unless there are none."""
+    pool, has_connected = engine.pool, engine.dialect.server_version_info is not None
+    if not has_connected or (isinstance(pool, QueuePool) and not pool.checkedout()):
+        return []
+    entries = [one for one in gc.get_referrers(pool) if isinstance(one, _ConnectionRecord)]
+    return [entry for entry in entries if entry.in_use and entry.dbapi_connection is not None]
 
 
 def never_clean_up(connection: Connection) -> None:
@@ -60,23 +111,21 @@ def never_clean_up(connection: Connection) -> None:
         records.pop(held._connection_record.fairy_ref, None)
 
 
+def leave_to_the_collector(connection: Any) -> None:
+    """Have its pool forget the driver's connection, without closing that."""
+    connection.dbapi_connection = connection._connection_record.dbapi_connection = None
+
+
 def release_without_rollback(connection: PoolProxiedConnection) -> None:
     connection._close_special(transaction_reset=True)
-
-
-def is_asked_by_sqlalchemy() -> bool:
-    """Whether the caller's caller is SQLAlchemy, which begins and commits through the driver."""
-    frame = sys._getframe(1).f_back
-    module = frame.f_globals.get("__name__", "") if frame else ""
-    return bool(module.startswith(("sqlalchemy.engine.", "sqlalchemy.dialects.")))
 
 
 def is_streamed(context: Any) -> bool:
     return bool(getattr(context, "_is_server_side", False))
 
 
-def begin_as_a_statement_would(connection: Connection) -> str | None:
-    """Autobegin. Returns a doubt if a statement would raise, or connect again."""
+def begin_as_a_statement_would(connection: Connection) -> bool:
+    """Autobegin. False if a statement would raise, or connect again."""
     outer, inner = connection._transaction, connection._nested_transaction
     block = connection._trans_context_manager
     if (
@@ -85,19 +134,24 @@ def begin_as_a_statement_would(connection: Connection) -> str | None:
         or (inner and not inner.is_active)
         or (block and not block._transaction_is_active())
     ):
-        return "failed_transaction"
+        return False
     if outer is None:
         connection._autobegin()
-    return None
+    return True
 
 
 def make_connections_of_class(engine: Engine, cls: type[Connection]) -> None:
-    """Also those of the engines that `execution_options` makes from now on."""
-    root = root_engine(engine)
-    with_options: Any = type("OptionEngine", (Engine._option_cls,), {"_connection_cls": cls})
-    with_options._option_cls = with_options
-    for one in (root, engine):
-        one._connection_cls, one._option_cls = cls, with_options
+    """Also those of the engines that `execution_options` makes from now on.
+
+    An engine whose connections have a class that `cls` does not extend keeps that.
+    """
+    for one in (root_engine(engine), engine):
+        if one._connection_cls is not cls and issubclass(cls, one._connection_cls):
+            with_options: Any = type(
+                "OptionEngine", (Engine._option_cls,), {"_connection_cls": cls}
+            )
+            with_options._option_cls = with_options
+            one._connection_cls, one._option_cls = cls, with_options
 
 
 def is_run_by_the_orm(options: Mapping[str, Any]) -> bool:
@@ -105,27 +159,24 @@ def is_run_by_the_orm(options: Mapping[str, Any]) -> bool:
 
 
 class AskingConnection(Connection):
-    def decide(self, statement: Any, parameters: Any, options: Any) -> Any:
-        """A result, None, a Rewritten, or a function to show the real result to."""
+    decide: Callable[..., Decision | None]  # given a statement, its parameters and its options
 
     def _execute_clauseelement(
         self, elem: Any, distilled_parameters: Any, execution_options: Any
     ) -> Any:
-        decision = None
+        inherited = super()._execute_clauseelement
         # A `before_execute` listener may change the statement.
-        if len(distilled_parameters) < 2 and not self.dispatch.before_execute:
-            parameters = distilled_parameters[0] if distilled_parameters else None
-            decision = self.decide(elem, parameters, execution_options)
-        if isinstance(decision, Result):
-            return decision
-        if isinstance(decision, Rewritten):
-            inherited = super()._execute_clauseelement
-            return decision.run(
-                lambda one, given: inherited(one, [given] if given else [], execution_options),
-                elem,
-                parameters,
-            )
-        result = super()._execute_clauseelement(elem, distilled_parameters, execution_options)
-        if decision:
-            decision(result)
-        return result
+        if not self.dispatch.before_execute and (
+            decision := self.decide(elem, distilled_parameters, execution_options)
+        ):
+
+            def execute(statement: Executable, given: Parameters) -> Result[Any]:
+                sets: Any = [given] if isinstance(given, Mapping) else given
+                return inherited(statement, sets, execution_options)
+
+            return decision.carry_out(execute, elem, distilled_parameters)
+        return inherited(elem, distilled_parameters, execution_options)
+
+
+def creation_listeners(table: Any) -> list[object]:
+    return list(table.dispatch.after_create)

@@ -1,144 +1,142 @@
 """Sees an engine's statements, first rows and commits, at a fraction of the cost of listeners."""
 
-import contextlib
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from sqlalchemy import Column, Connection
 from sqlalchemy.engine import Dialect
 from sqlalchemy.engine.cursor import _DEFAULT_FETCH, CursorFetchStrategy
+from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.orm.mapper import _all_registries
+from sqlalchemy.types import TupleType
 
+from bloomguard._runtime import clock
+from bloomguard._runtime.catching import Attempt, or_none
 
-class Timed(Protocol):
-    lookups: int
-    seconds: float
+# SQLAlchemy's whole work on a query takes about five times as long as one part of it, which runs
+# from the driver's return to the first fetch. That was so from 3.3 to 8.2 times, in Core and the
+# ORM, in tight loops and with cold caches. A longer part has been interrupted, or is not ours.
+_PARTS_OF_A_QUERY = 5
+_LONGEST_PART = 0.0003
 
 
 class Shape(CursorFetchStrategy):
-    """The statements that were compiled alike. It is also how their first rows are fetched."""
+    """The SELECTs that were compiled alike. It is also how their first rows are fetched."""
 
-    __slots__ = ("is_routine", "observer", "timed")
+    __slots__ = ("observer",)
 
     observer: "Observer"
-    timed: Sequence[Timed]  # each is told of every run
-    is_routine: bool  # then the observer is not asked before each run
 
-    def after_first_fetch(self, context: Any, row: Any) -> None:
-        """`row` is None if there are none. It must not raise. Streamed results are not seen."""
+    def after_run(self, seconds: float) -> None:
+        """The driver has taken so long. It must not raise."""
+
+    def after_first_fetch(self, context: Any, row: Any, seconds: float, work: float) -> None:
+        """`row` is None if there are none. It must not raise. Streamed results are not seen.
+
+        `seconds` are those that `after_run` was given, and `work` is SQLAlchemy's own time.
+        """
 
     def fetchone(self, result: Any, dbapi_cursor: Any, hard_close: bool = False) -> Any:
-        is_first = result.cursor_strategy is self  # iterating keeps calling this method
-        if is_first:
-            result.cursor_strategy = _DEFAULT_FETCH
+        if result.cursor_strategy is not self:  # iterating keeps calling this method
+            return _DEFAULT_FETCH.fetchone(result, dbapi_cursor, hard_close)
+        result.cursor_strategy, started = _DEFAULT_FETCH, clock.now()
         row = _DEFAULT_FETCH.fetchone(result, dbapi_cursor, hard_close)
-        if is_first:
-            self.after_first_fetch(result.context, row)
+        self._fetched(result.context, row, started, started)
         return row
 
     def fetchmany(self, result: Any, dbapi_cursor: Any, size: int | None = None) -> Any:
-        result.cursor_strategy = _DEFAULT_FETCH
+        result.cursor_strategy, started = _DEFAULT_FETCH, clock.now()
         rows = _DEFAULT_FETCH.fetchmany(result, dbapi_cursor, size)
-        self.after_first_fetch(result.context, rows[0] if rows else None)
+        self._fetched(result.context, rows[0] if rows else None, started, started)
         return rows
 
     def fetchall(self, result: Any, dbapi_cursor: Any) -> Any:
-        try:  # as the default does, but without the cost of calling it
-            rows = dbapi_cursor.fetchall()
-            result._soft_close()
-        except BaseException as error:
-            self.handle_exception(result, dbapi_cursor, error)
-        self.after_first_fetch(result.context, rows[0] if rows else None)
+        started = clock.now()
+        rows = _DEFAULT_FETCH.fetchall(result, dbapi_cursor)
+        # SQLite finds all rows but the first only now.
+        ended = clock.now() if len(rows) > 1 else started
+        self._fetched(result.context, rows[0] if rows else None, started, ended)
         return rows
+
+    def _fetched(self, context: Any, row: Any, started: float, ended: float) -> None:
+        sent, returned = context._bloomguard_run
+        work = _PARTS_OF_A_QUERY * min(started - returned, _LONGEST_PART) + ended - started
+        self.after_first_fetch(context, row, returned - sent, work)
 
 
 class Observer(Protocol):
-    """What these raise is dropped. `context` is SQLAlchemy's ExecutionContext."""
+    """`context` is SQLAlchemy's ExecutionContext. A call that fails may be made again."""
 
-    def before_statement(self, context: Any, sql: Any, known: Any) -> Shape | None:
-        """None for one that is not to be timed. `known` is the last answer for its like."""
+    def shape_of(self, context: Any) -> Shape | None:
+        """None for a statement that is not a built SELECT, or not the application's."""
 
-    def after_commit(self, pool_info: dict[Any, Any]) -> None: ...
+    def after_other(self, context: Any, sql: Any, seconds: float) -> None:
+        """For a statement that has no shape."""
+
+    def after_commit(self, pool_info: dict[Any, Any], seconds: float) -> None: ...
 
 
-def is_observed(dialect: Dialect) -> bool:
-    return "_bloomguard_observer" in vars(dialect)
+def observer_of(dialect: Dialect) -> Any:
+    return vars(dialect).get("_bloomguard_observer")
 
 
-def observe(dialect: Any, observer: Observer) -> Callable[[], None]:
-    """Returns the function that ends it. Both are safe while other threads run statements."""
+def observe(dialect: Any, observer: Observer) -> None:
+    """Until `stop_observing`. Both are safe while other threads run statements."""
     commit = dialect.do_commit
 
     def do_commit(pooled: Any) -> None:
+        started = clock.now()
         commit(pooled)
-        with contextlib.suppress(Exception):
-            observer.after_commit(pooled.info)
+        with Attempt(SQLAlchemyError):  # it has been invalidated, say
+            observer.after_commit(pooled.info, clock.now() - started)
 
     ours = {
         "do_execute": _timed(dialect.do_execute, observer),
-        "do_executemany": _announced(dialect.do_executemany, observer),
-        "do_execute_no_params": _announced(dialect.do_execute_no_params, observer),
+        "do_executemany": _timed_as_other(dialect.do_executemany, observer),
+        "do_execute_no_params": _timed_as_other(dialect.do_execute_no_params, observer),
         "do_commit": do_commit,
         "_bloomguard_observer": observer,
     }
-    replaced = {name: vars(dialect)[name] for name in ours if name in vars(dialect)}
-    for name, value in ours.items():
-        setattr(dialect, name, value)
+    dialect._bloomguard_replaced = {name: vars(dialect).get(name) for name in ours}
+    vars(dialect).update(ours)
 
-    def end() -> None:
-        for name in ours:
-            if name in replaced:
-                setattr(dialect, name, replaced[name])
-            else:
-                delattr(dialect, name)
 
-    return end
+def stop_observing(dialect: Dialect) -> None:
+    for name, earlier in vars(dialect).pop("_bloomguard_replaced").items():
+        if earlier is None:
+            delattr(dialect, name)
+        else:
+            setattr(dialect, name, earlier)
 
 
 def _timed(execute: Callable[..., None], observer: Observer) -> Callable[..., None]:
-    clock = time.perf_counter
+    as_other = _timed_as_other(execute, observer)
 
     def timed(cursor: Any, statement: Any, parameters: Any, context: Any = None) -> None:
         try:
             shape = context.compiled._bloomguard_shape
         except AttributeError:
             shape = None
-        if shape is None or not shape.is_routine or shape.observer is not observer:
-            shape = _ask(observer, context, statement, shape)
-            if shape is None:
-                execute(cursor, statement, parameters, context)
-                return
-        started = clock()
+        if shape is None or shape.observer is not observer:
+            if (shape := or_none(observer.shape_of, context)) is None:
+                return as_other(cursor, statement, parameters, context)
+            context.compiled._bloomguard_shape = shape
+        sent = clock.now()
         execute(cursor, statement, parameters, context)
-        seconds = clock() - started
-        for counts in shape.timed:
-            counts.lookups += 1
-            counts.seconds += seconds
+        shape.after_run(clock.now() - sent)
         if not context._is_server_side and context.cursor_fetch_strategy is _DEFAULT_FETCH:
-            context.cursor_fetch_strategy = shape
+            context.cursor_fetch_strategy, context._bloomguard_run = shape, (sent, clock.now())
 
     return timed
 
 
-def _announced(execute: Callable[..., None], observer: Observer) -> Callable[..., None]:
-    """For the statements that cannot be lookups, but may write."""
-
-    def announced(cursor: Any, statement: Any, *rest: Any, **keywords: Any) -> None:
-        _ask(observer, keywords.get("context", rest[-1] if rest else None), statement, None)
+def _timed_as_other(execute: Callable[..., None], observer: Observer) -> Callable[..., None]:
+    def timed(cursor: Any, statement: Any, *rest: Any, **keywords: Any) -> None:
+        context, sent = keywords.get("context", rest[-1] if rest else None), clock.now()
         execute(cursor, statement, *rest, **keywords)
+        or_none(observer.after_other, context, statement, clock.now() - sent)
 
-    return announced
-
-
-def _ask(observer: Observer, context: Any, sql: Any, known: Shape | None) -> Shape | None:
-    try:
-        known = known if known and known.observer is observer else None
-        if shape := observer.before_statement(context, sql, known):
-            context.compiled._bloomguard_shape = shape
-    except Exception:
-        return None
-    return shape
+    return timed
 
 
 def is_built_select(context: Any) -> bool:
@@ -146,28 +144,36 @@ def is_built_select(context: Any) -> bool:
     return not context.is_text and getattr(context.invoked_statement, "is_select", False)
 
 
-def shape_sent(context: Any) -> tuple[int, bool]:
+def shape_sent(context: Any) -> tuple[object, ...]:
     """Tells statements of different shapes apart, and keeps nothing of their text."""
     options = getattr(context.compiled.compile_state, "compile_options", None)
-    return hash(context.compiled.string), getattr(options, "_for_refresh_state", False)
+    binds = [(name, type(bind.type)) for bind, name in context.compiled.bind_names.items()]
+    return hash(context.compiled.string), getattr(options, "_for_refresh_state", False), *binds
 
 
-def has_lists(context: Any) -> bool:
-    """Their values are taken apart before the statement is sent."""
-    return bool(context.compiled.post_compile_params)
+def values_sent(context: Any) -> dict[str, Any]:
+    """A statement's values by name, with the lists that SQLAlchemy took apart made whole again."""
+    values, compiled = dict(context.compiled_parameters[0]), context.compiled
+    for name, members in context._expanded_parameters.items():
+        values[name] = flat = [values[member] for member in members]
+        if isinstance(bound_as := compiled.binds[name].type, TupleType):
+            width = len(bound_as.types)
+            values[name] = [tuple(flat[n : n + width]) for n in range(0, len(flat), width)]
+    return values
 
 
 def commits_each_statement(connection: Connection) -> bool:
     return connection._is_autocommit_isolation()
 
 
-def mapped_name(column: Column[Any]) -> str | None:
-    """`User.email`, if a class maps the column."""
-    names = [
-        (mapper.inherits is not None, f"{mapper.class_.__name__}.{attribute.key}")
+def mapped_as(column: Column[Any]) -> tuple[type, str] | None:
+    """The class that maps the column, if any does, and the name of its attribute."""
+    found = [
+        (mapper, attribute.key)
         for registry in _all_registries()
         for mapper in registry.mappers
         if mapper.local_table is column.table
         and (attribute := mapper._columntoproperty.get(column))
     ]
-    return min(names)[1] if names else None
+    found.sort(key=lambda pair: (pair[0].inherits is not None, pair[0].class_.__name__))
+    return (found[0][0].class_, found[0][1]) if found else None

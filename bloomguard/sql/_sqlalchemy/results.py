@@ -1,11 +1,11 @@
 """Results that are made without a query, and watching real ones for a lack of rows."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
-from sqlalchemy import CursorResult, Result
+from sqlalchemy import CursorResult, Executable, Result
 from sqlalchemy.engine import Dialect
 from sqlalchemy.engine.cursor import _DEFAULT_FETCH, CursorFetchStrategy
 from sqlalchemy.engine.result import (
@@ -17,6 +17,26 @@ from sqlalchemy.engine.result import (
 from sqlalchemy.exc import InvalidRequestError
 
 Rows = tuple[tuple[Any, ...], ...]
+Parameters = Mapping[str, object] | Sequence[Mapping[str, object]] | None
+Execute = Callable[[Executable, Parameters], Result[Any]]
+
+
+class Decision(Protocol):
+    def carry_out(self, execute: Execute, statement: Executable, given: Parameters) -> Result[Any]:
+        """The statement's result, with or without `execute`."""
+
+
+class _SharedMetaData(SimpleResultMetaData):
+    """For all the results of one shape. Each `scalars()` would otherwise work its own out."""
+
+    _of_first_column: Any = None
+
+    def _reduce(self, keys: Sequence[Any]) -> Any:
+        if len(keys) != 1 or type(keys[0]) is not int or keys[0]:
+            return super()._reduce(keys)
+        if self._of_first_column is None:
+            self._of_first_column = super()._reduce(keys)
+        return self._of_first_column
 
 
 class _AnsweredResult(IteratorResult[Any]):
@@ -56,11 +76,15 @@ class _AnsweredCoreResult(_AnsweredResult):
         return self.dialect.supports_sane_multi_rowcount
 
 
+def null_result() -> Result[Any]:
+    return _AnsweredResult(SimpleResultMetaData([]), iter(()))
+
+
 def result_maker(
     columns: list[tuple[str, Any]], rows: Rows, *, core: tuple[Dialect, int] | None
 ) -> Callable[[], Result[Any]]:
     """Each column is its name and the objects that select it. `core` is a dialect and rowcount."""
-    metadata = SimpleResultMetaData([name for name, _ in columns], [also for _, also in columns])
+    metadata = _SharedMetaData([name for name, _ in columns], [also for _, also in columns])
     if core is None:
         return lambda: _AnsweredResult(metadata, iter(rows))
 

@@ -10,19 +10,22 @@ from typing import Any
 import sqlalchemy
 from sqlalchemy import (
     Connection,
+    Engine,
     Executable,
     Result,
+    Select,
     util,
 )
-from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction
+from sqlalchemy.orm import ORMExecuteState, Session
 from sqlalchemy.orm.session import SessionTransactionState
 from sqlalchemy.sql.base import CompileState
 
-from bloomguard.sql._sqlalchemy.statements import Rewritten
+from bloomguard.sql._sqlalchemy.results import Decision, Parameters
+from bloomguard.sql._sqlalchemy.statements import WavedThrough
 
-EXECUTE = "_execute_internal"  # the method behind execute, scalar and scalars
-STAND_INS = "_bloomguard_stand_ins"
-_CORE_AUTOFLUSHES = not sqlalchemy.__version__.startswith("2.0.")
+_IS_2_0 = sqlalchemy.__version__.startswith("2.0.")
+_CORE_AUTOFLUSHES = not _IS_2_0
+_BINDS = "_Session__binds" if _IS_2_0 else "binds"
 _ACTIVE = SessionTransactionState.ACTIVE
 
 
@@ -30,10 +33,17 @@ class _NoListeners:
     _remaining_events = tuple
 
 
-def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
-    """An EXECUTE that asks `decide` instead of the listener, while there is no other.
+def has_one_listener(session: Session) -> bool:
+    listeners: Any = session.dispatch.do_orm_execute
+    return len(listeners.parent_listeners) == 1 and not listeners.listeners
 
-    `decide` gives a result, None, a Rewritten, or a function to show the real result to.
+
+def add_execute_shortcut(
+    cls: Any, waved_through: WavedThrough, decide: Callable[..., Decision | None]
+) -> bool:
+    """Have the method behind `execute` ask `decide` instead of the listener, while that is alone.
+
+    False for a class that has its own, such as SQLAlchemy's.
     """
 
     def execute(
@@ -47,80 +57,93 @@ def execute_shortcut(cls: Any, decide: Callable[..., Any]) -> Any:
         _add_event: Any = None,
         _scalar_result: bool = False,
     ) -> Any:
-        decision = None
-        alone = len(self.dispatch.do_orm_execute) == 1
-        if alone and not (_parent_execute_state or _add_event):
+        decision, listeners = None, self.dispatch.do_orm_execute
+        if len(listeners.parent_listeners) == 1 and not (
+            listeners.listeners or _parent_execute_state or _add_event
+        ):
             _parent_execute_state = _NoListeners
-            decision = decide(self, statement, params, execution_options, bind_arguments)
-        if not isinstance(result := decision, Result):
-            inherited = super(cls, self)._execute_internal
-            if type(decision) is Rewritten:
-                inherited = functools.partial(_run_rewritten, decision, inherited)
-            try:
-                result = inherited(
-                    statement,
-                    params,
-                    execution_options=execution_options,
-                    bind_arguments=bind_arguments,
-                    _parent_execute_state=_parent_execute_state,
-                    _add_event=_add_event,
-                    _scalar_result=_scalar_result and decision is None,
-                )
-            finally:
-                if STAND_INS in self.__dict__:
-                    drop_stand_ins(self)
-            if decision is None:
-                return result
-            if callable(decision):
-                decision(result)
+            if self._bloomguard_judged:  # by the shortcut for `get`
+                self._bloomguard_judged = False
+            elif type(statement) is not Select or not waved_through.has(statement):
+                decision = decide(self, statement, params, execution_options, bind_arguments)
+        if decision is None:
+            return super(cls, self)._execute_internal(
+                statement,
+                params,
+                execution_options=execution_options,
+                bind_arguments=bind_arguments,
+                _parent_execute_state=_parent_execute_state,
+                _add_event=_add_event,
+                _scalar_result=_scalar_result,
+            )
+        try:
+            send = functools.partial(send_on, self, execution_options, bind_arguments)
+            result = decision.carry_out(send, statement, params)
+        finally:
+            if self._bloomguard_stand_ins:
+                drop_stand_ins(self)
         return result.scalar() if _scalar_result else result
 
-    return execute
+    def send_on(session: Any, options: Any, binds: Any, statement: Any, params: Any) -> Any:
+        return super(cls, session)._execute_internal(
+            statement,
+            params,
+            execution_options=options,
+            bind_arguments=binds,
+            _parent_execute_state=_NoListeners,
+        )
+
+    if is_free := "_execute_internal" not in vars(cls):
+        cls._bloomguard_judged, cls._bloomguard_stand_ins = False, None
+        cls._execute_internal = execute
+    return is_free
 
 
-def _run_rewritten(rewritten: Rewritten, execute: Any, *original: Any, **options: Any) -> Any:
-    return rewritten.run(functools.partial(execute, **options), *original)
-
-
-def bind_for(session: Session, statement: Any, given: Mapping[str, Any] | None) -> Any:
+def bind_as_a_query_would(
+    session: Session, statement: Any, given: Mapping[str, Any] | None
+) -> Engine | Connection:
+    """And only once: the application's `get_bind` may pick another replica each time."""
+    get_bind = session.get_bind
+    is_usual = getattr(get_bind, "__func__", None) is Session.get_bind
+    if is_usual and session.bind and not (given or getattr(session, _BINDS, True)):
+        return session.bind
     subject = statement._propagate_attrs.get("plugin_subject")
     if subject is None:
-        return session.get_bind(**{"clause": statement, **(given or {})})
-    if given:
-        return session.get_bind(**{**given, "mapper": subject.mapper, "clause": statement})
-    return session.get_bind(mapper=subject.mapper, clause=statement)
+        bind = get_bind(**{"clause": statement, **(given or {})})
+    else:
+        bind = get_bind(**{**(given or {}), "mapper": subject.mapper, "clause": statement})
+    if not is_usual:
+        _stand_in(session, "get_bind", bind)
+    return bind
 
 
-def _stand_in(session: Session, method: str, outcome: Any) -> None:
+def _stand_in(session: Any, method: str, outcome: object) -> None:
     """Answer the next call of a method that has been called ahead of the statement.
 
     Call `drop_stand_ins` after the statement.
     """
     own = vars(session)
+    replaced = session._bloomguard_stand_ins = own.get("_bloomguard_stand_ins") or {}
 
-    def once(*arguments: Any, **keywords: Any) -> Any:
-        _restore(own, method, own[STAND_INS].pop(method))
+    def once(*arguments: Any, **keywords: Any) -> object:
+        _restore(own, replaced, method)
         return outcome
 
-    own.setdefault(STAND_INS, {}).setdefault(method, own.get(method))
+    replaced.setdefault(method, own.get(method))
     own[method] = once
 
 
 def drop_stand_ins(session: Session) -> None:
-    for method, replaced in vars(session).pop(STAND_INS, {}).items():
-        _restore(vars(session), method, replaced)
+    if replaced := getattr(session, "_bloomguard_stand_ins", None):
+        for method in list(replaced):
+            _restore(vars(session), replaced, method)
 
 
-def _restore(own: dict[str, Any], method: str, replaced: Any) -> None:
-    del own[method]
-    if replaced:
-        own[method] = replaced
-
-
-def remember_bind(session: Session, bind: Any) -> None:
-    """The application's own `get_bind` may count calls, or pick another replica each time."""
-    if getattr(session.get_bind, "__func__", None) is not Session.get_bind:
-        _stand_in(session, "get_bind", bind)
+def _restore(own: dict[str, Any], replaced: dict[str, Any], method: str) -> None:
+    own.pop(method, None)
+    if replaced[method]:
+        own[method] = replaced[method]
+    del replaced[method]
 
 
 def has_unflushed(session: Session) -> bool:
@@ -141,7 +164,7 @@ def flush_as_a_query_would(session: Session, statement: Any, options: Mapping[st
 def merged_options(session: Session, statement: Any, given: Mapping[str, Any]) -> Mapping[str, Any]:
     """The execution options in force, but for those of the engine and the connection."""
     of_session = getattr(session, "execution_options", None)  # 2.1 only
-    of_statement = statement.get_execution_options()
+    of_statement = statement._execution_options
     if not (given or of_session or of_statement):
         return given
     merged = {**(of_session or {}), **of_statement, **given}
@@ -159,7 +182,10 @@ def later_listeners(state: ORMExecuteState) -> list[Any]:
 
 
 def resume(
-    state: ORMExecuteState, parameters: Any, then: Callable[..., Any] | None = None
+    state: ORMExecuteState,
+    statement: Executable,
+    parameters: Parameters,
+    then: Callable[..., Any] | None = None,
 ) -> Result[Any]:
     """Run the later listeners, `then` after them, and the statement if none of them answers.
 
@@ -167,24 +193,38 @@ def resume(
     """
     if then:
         state._events_todo.append(then)
-    statement: Executable = state.statement
-    result: Result[Any] = state.session._execute_internal(
+    state.statement = statement
+    session: Any = state.session
+    result: Result[Any] = session._execute_internal(
         statement,
         parameters,
-        execution_options=state.local_execution_options,
+        execution_options=_as_given(state.local_execution_options),
         bind_arguments=state.bind_arguments,
         _parent_execute_state=state,
     )
     return result
 
 
-def begin_as_a_query_would(session: Session) -> str | None:
-    """Autobegin, without a connection. Returns a doubt if a query would raise."""
+def _as_given(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Without those that an eager load has inherited from its parent query, and will again.
+
+    SQLAlchemy 2.0 would take them for the load's own, and `yield_per` would then fail it.
+    """
+    if not (_IS_2_0 and (parent := options.get("sa_top_level_orm_context"))):
+        return options
+    inherited = {**parent.query._execution_options, **parent.execution_options}
+    return {
+        name: value
+        for name, value in options.items()
+        if name.startswith(("_sa_", "sa_")) or inherited.get(name, ...) is not value
+    }
+
+
+def begin_as_a_query_would(session: Session) -> bool:
+    """Autobegin, without a connection. False if a query would raise."""
     transaction = session._transaction or session._autobegin_t()
     block = session._trans_context_manager
-    if transaction._state is not _ACTIVE or (block and not block._transaction_is_active()):
-        return "failed_transaction"
-    return None
+    return transaction._state is _ACTIVE and not (block and not block._transaction_is_active())
 
 
 def is_in_savepoint_or_flush(session: Session) -> bool:
@@ -200,7 +240,3 @@ def connections_of(session: Session) -> Mapping[Any, tuple[Any, ...]]:
 def connect(session: Session, bind: Any) -> Connection:
     """`session.connection`, without a call of `get_bind`."""
     return session._connection_for_bind(bind)
-
-
-def was_opened_by(transaction: SessionTransaction, connection: Connection) -> bool:
-    return not transaction.nested and transaction._connections[connection][-1]

@@ -1,34 +1,18 @@
 """A statement's parts, and the keys by which statements of one shape are recognised."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import (
     BinaryExpression,
     BindParameter,
     BooleanClauseList,
     Grouping,
-    Result,
+    Select,
 )
 from sqlalchemy.sql import operators, visitors
 
-
-class Rewritten(NamedTuple):
-    """What to run in place of a statement, and a test afterwards that it left no row out."""
-
-    statement: Any
-    parameters: Any
-    was_enough: Callable[[], bool]
-
-    def run(
-        self, execute: Callable[[Any, Any], Result[Any]], statement: Any, parameters: Any
-    ) -> Result[Any]:
-        """Falls back on the original statement and parameters."""
-        result = execute(self.statement, self.parameters)
-        if self.was_enough():
-            return result
-        result.close()
-        return execute(statement, parameters)
+_MOST_WAVED_THROUGH = 2_000
 
 
 def cache_key(statement: Any) -> Any:
@@ -36,10 +20,42 @@ def cache_key(statement: Any) -> Any:
     return statement._generate_cache_key()
 
 
-def shape_of(key: Any) -> tuple[Any, ...]:
-    """A cache key without its values, but with where each comes from, which it leaves out."""
-    sources = [(b.required, b.callable and calls_the_application(b)) for b in key[1]]
-    return key[0], *sources
+class WavedThrough:
+    """Shapes of SELECT that need no decision, for good or while a function of theirs gives True.
+
+    A query needs its cache key anyway, but a miss does not. So shapes are kept by a cheaper hint.
+    """
+
+    def __init__(self) -> None:
+        self._by_hint: dict[int, dict[object, Callable[[], bool] | None]] = {}
+        self._added = 0
+
+    def has(self, statement: Any) -> bool:
+        where = statement._where_criteria
+        hint = id(getattr(where[0], "left", None)) if where else 0
+        if (shapes := self._by_hint.get(hint)) and (key := statement._generate_cache_key()):
+            if (condition := shapes.get(key[0], bool)) is None or condition():
+                return True
+            if condition is not bool:  # which stands for no such shape, and gives False
+                shapes.pop(key[0], None)
+        return False
+
+    def add(self, statement: Any, condition: Callable[[], bool] | None) -> None:
+        if type(statement) is Select and (key := cache_key(statement)):
+            if self._added >= _MOST_WAVED_THROUGH:
+                self.clear()
+            where = statement._where_criteria
+            hint = id(getattr(where[0], "left", None)) if where else 0
+            self._by_hint.setdefault(hint, {})[key[0]] = condition
+            self._added += 1
+
+    def clear(self) -> None:
+        self._by_hint, self._added = {}, 0
+
+
+def value_sources(key: Any) -> tuple[object, ...]:
+    """Where each of a statement's values comes from, which its cache key leaves out."""
+    return tuple([(b.required, b.callable and calls_the_application(b)) for b in key[1]])
 
 
 def calls_the_application(bind: BindParameter[Any]) -> bool:
@@ -51,8 +67,8 @@ def calls_the_application(bind: BindParameter[Any]) -> bool:
 _BARE_SELECT = frozenset(["_propagate_attrs", "_raw_columns", "_label_style", "_where_criteria"])
 
 
-def simple_key(statement: Any) -> tuple[tuple[Any, ...], Any] | None:
-    """For `select(x).where(column == value)`: a key that is cheaper to make, and the value.
+def simple_key(statement: Any) -> tuple[object, ...] | None:
+    """For `select(x).where(column == value)`: a key that is cheaper to make than a cache key.
 
     The key is made of ids, so it is good only while one such statement is kept alive.
     """
@@ -66,18 +82,35 @@ def simple_key(statement: Any) -> tuple[tuple[Any, ...], Any] | None:
         return None
     if bind.callable or bind.required or bind.expanding or bind.literal_execute:
         return None
-    shape = (
-        type(statement),
-        id(statement._label_style),
-        id(selected[0]),
-        id(test.left),
-        id(bind.type),
-    )
-    return shape, bind.value
+    style = statement._label_style
+    return type(statement), id(style), id(selected[0]), id(test.left), id(bind.type)
 
 
-def with_list(statement: Any, old: Any, new: list[Any]) -> Any:
-    """A copy with other values for an IN in its own WHERE, or None if there is no such IN."""
+def simple_value(statement: Any) -> object:
+    """Of a statement that has a `simple_key`."""
+    return statement._where_criteria[0].right.value
+
+
+def with_list(
+    statement: Any, parameters: Any, name: str, old: object, new: list[object]
+) -> tuple[Any, Any] | None:
+    """The statement and parameters with other values for one IN, if that changes nothing else."""
+    if not (parameters and name in only_set(parameters)):
+        shorter = _with_literal_list(statement, old, new)
+        return None if shorter is None else (shorter, parameters)
+    # A loader's criteria could use the parameter too.
+    return None if statement._with_options else (statement, {**only_set(parameters), name: new})
+
+
+def only_set(parameters: Any) -> Any:
+    """SQLAlchemy also takes one set of parameters in a list. It raises for several."""
+    if isinstance(parameters, list | tuple) and parameters:
+        (parameters,) = parameters
+    return parameters
+
+
+def _with_literal_list(statement: Any, old: object, new: list[object]) -> Any:
+    """None unless the IN is in the statement's own WHERE."""
     replaced: list[Any] = []
 
     def replace(element: Any, **kw: Any) -> Any:
@@ -96,10 +129,6 @@ def with_list(statement: Any, old: Any, new: list[Any]) -> Any:
     )
     sharing = sum(bind.value is old for bind in cache_key(statement)[1])
     return copy if len(replaced) == sharing == 1 else None
-
-
-def has_loader_options(statement: Any) -> bool:
-    return bool(statement._with_options)
 
 
 def traversal_name(element: Any) -> str | None:

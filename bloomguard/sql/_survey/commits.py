@@ -1,15 +1,16 @@
-"""Counts the commits that could add a key, which are the ones that a guard's triggers slow."""
+"""Counts the writes and commits that a guard's triggers would slow."""
 
-import collections
+import functools
 import re
 import weakref
 from typing import Any, TypeAlias
 
 from sqlalchemy import Connection, RootTransaction
 
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._keys.spec import KeySpec
 from bloomguard.sql._sqlalchemy.connections import pool_info
 from bloomguard.sql._sqlalchemy.observing import commits_each_statement
+from bloomguard.sql._survey.tally import Tally, Totals
 
 Changed: TypeAlias = frozenset[str] | None  # the columns that were set; None for whole rows
 
@@ -21,6 +22,7 @@ _WRITE = re.compile(
     rf"(?:(?:or\s++\w++|ignore|into|only)\s++)*+(?:{_NAME}\.)*+({_NAME})",
     re.IGNORECASE | re.DOTALL,
 )
+_REMOVAL = re.compile(r"\s*+(?:delete|truncate|drop)\b", re.IGNORECASE)
 _LITERAL = re.compile(r"'[^']*+'")
 _ASSIGNED = re.compile(rf"(?:\bset\b|,)\s*+(?:{_NAME}\.)?({_NAME})\s*+=", re.IGNORECASE)
 
@@ -34,13 +36,15 @@ class _Pending:
 
 
 class CommitCounts:
-    def __init__(self) -> None:
-        self.total = 0  # that may have written anything
-        self._counts: dict[tuple[str, Changed], int] = collections.defaultdict(int)
+    def __init__(self, database: Tally) -> None:
+        self._tally = functools.lru_cache(_MOST_KINDS)(database.about)
 
-    def note_statement(self, connection: Connection, sql: str) -> str | None:
+    def note_statement(self, connection: Connection, sql: str, seconds: float) -> str | None:
         """For one that may write. Returns the `table_name` that it adds rows to, if any."""
         table, changed = _written(sql)
+        if not table:
+            return None
+        self._tally("writes", table).add("seconds", seconds)
         info, transaction = pool_info(connection), connection.get_transaction()
         if commits_each_statement(connection):
             self._count({table: changed})
@@ -60,19 +64,24 @@ class CommitCounts:
         if transaction and transaction.is_active:  # otherwise it was rolled back, some time ago
             self._count(pending.tables)
 
-    def of(self, spec: KeySpec) -> int:
-        columns = {column.lower() for column in spec.column_names}
-        return sum(
-            count
-            for (table, changed), count in list(self._counts.items())
-            if table == table_name(spec) and (changed is None or changed & columns)
-        )
-
     def _count(self, tables: dict[str, Changed]) -> None:
-        self.total += 1
-        for kind in tables.items():
-            if kind in self._counts or len(self._counts) < _MOST_KINDS:
-                self._counts[kind] += 1
+        for table, changed in tables.items():
+            if changed is None:
+                self._tally("writes", table).add("commits")
+            elif changed:
+                self._tally("writes", table, *sorted(changed)).add("commits")
+
+
+def writes_to(spec: KeySpec, database: Totals) -> tuple[int, float]:
+    """The commits that could add a key, and the driver's seconds on the table's writes."""
+    columns = {column.lower() for column in spec.column_names}
+    writes = database.under("writes", table_name(spec))
+    adding = [total for changed, total in writes.items() if not changed or columns & {*changed}]
+    return int(sum(total.counts["commits"] for total in adding)), writes[()].counts["seconds"]
+
+
+def removes_rows(sql: str) -> bool:
+    return bool(_REMOVAL.match(sql))
 
 
 def _written(sql: str) -> tuple[str, Changed]:

@@ -1,15 +1,14 @@
 """Which keys a statement looks up. The guard's own Planner says whether it could be skipped."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 from sqlalchemy import (
     BinaryExpression,
     BindParameter,
     Column,
     ColumnClause,
-    ColumnElement,
     PrimaryKeyConstraint,
     Table,
     UniqueConstraint,
@@ -17,47 +16,51 @@ from sqlalchemy import (
 )
 from sqlalchemy.sql import operators, visitors
 
-from bloomguard.sql._backends.binding import Binding
-from bloomguard.sql._backends.key_spec import KeySpec, column_in, lower_argument
-from bloomguard.sql._lookups.statements.lookup import Lookup
-from bloomguard.sql._lookups.statements.plans import NoPlan, Planner
+from bloomguard.sql._keys.binding import Binding
+from bloomguard.sql._keys.spec import KeySpec, Parts, column_in, lower_argument
+from bloomguard.sql._statements.lookup import Way
+from bloomguard.sql._statements.plans import NoPlan, Planner
 
-Parts: TypeAlias = tuple[ColumnElement[Any], ...]  # of a key: columns, or lower() of them
+_CATALOGS = ("pg_catalog", "information_schema")  # which SQLAlchemy itself looks into
 
 
 @dataclass(frozen=True)
-class KeyUse:
-    """One key in one shape of statement. It holds no statement, since those hold values."""
+class KeysUsed:
+    """What a guard makes of one shape of statement. It holds no statement, and so no value."""
 
-    parts: Parts
-    doubt: str | None  # why no statement of this shape is skipped
-    lookup: Lookup | None = None
+    keys: dict[int, Parts]  # by the index that a Lookup has
+    doubt: str | None = None  # why no statement of this shape is skipped
+    ways: Sequence[Way] = ()  # to skip it, of which one is enough
     is_summary: bool = False  # a miss is then a row that holds 0 or False
 
 
-def keys_used(statement: Any, binding: Binding) -> list[KeyUse]:
-    """For each table that the statement compares with bound values, the keys worth guarding."""
-    compared = _compared_parts(statement)
+def keys_used(statement: Any, binding: Binding) -> KeysUsed:
+    """For each table that the statement compares with bound values, the key worth guarding."""
+    compared = {t: p for t, p in _compared_parts(statement).items() if t.schema not in _CATALOGS}
     singles = [(part,) for parts in compared.values() for part in parts]
+    if not singles:
+        return KeysUsed({})
     unique = [key for table, parts in compared.items() for key in _unique_keys(table, parts)]
+    # A join can carry a value over to a column that is not compared itself, as in a link table.
+    tables = dict.fromkeys(map(_table_of, _table_columns(statement)))
+    carried = [key for table in tables for key in _unique_keys(table, tuple(table.c))]
     whole = [
         tuple(part for part in parts if binding.can_guard(column_in(part).type))
         for parts in compared.values()
     ]
     # Best first: a unique key, and then the one that leaves the fewest other conditions.
-    candidates = list(dict.fromkeys(filter(None, [*unique, *whole, *singles])))
-    if not candidates:
-        return []
+    candidates = list(dict.fromkeys(filter(None, [*unique, *carried, *whole, *singles])))
     plan = Planner(map(KeySpec.of, candidates), binding).plan(statement)
     if isinstance(plan, NoPlan):
-        return [KeyUse(key, plan.reason) for key in dict.fromkeys(unique or singles)]
-    ways = sorted(plan.ways, key=lambda way: way[0].index)
+        return KeysUsed(dict(enumerate(dict.fromkeys(unique or singles))), plan.reason)
+    ways = sorted(plan.ways, key=lambda way: way.index)
     # Beside a unique key, a joined table's status column, say, is unlikely to be what is absent.
-    ways = [way for way in ways if way[0].index < len(set(unique))] or ways
-    best = {column_in(candidates[way[0].index][0]).table: way for way in reversed(ways)}
-    lookups = {lookup.index: lookup for way in best.values() for lookup in way}
-    is_summary = bool(plan.rows_if_absent)
-    return [KeyUse(candidates[index], None, one, is_summary) for index, one in lookups.items()]
+    ways = [way for way in ways if way.index < len({*unique, *carried})] or ways
+    best: dict[Table, Way] = {}
+    for way in ways:
+        best.setdefault(column_in(candidates[way.index][0]).table, way)
+    keys = {one.index: candidates[one.index] for way in best.values() for one in way.lookups}
+    return KeysUsed(keys, None, list(best.values()), plan.is_summary)
 
 
 def _compared_parts(statement: Any) -> dict[Table, Parts]:
@@ -67,13 +70,17 @@ def _compared_parts(statement: Any) -> dict[Table, Parts]:
         if isinstance(node, BinaryExpression) and node.operator in (operators.eq, operators.in_op):
             for side, other in [(node.left, node.right), (node.right, node.left)]:
                 for column in _table_columns(side) if _is_bound_value(other) else ():
-                    table = column.table.metadata.tables.get(column.table.key, column.table)
                     is_lowered = isinstance(lower_argument(side), ColumnClause)
-                    found.setdefault(table, {})[column.name] = is_lowered
+                    found.setdefault(_table_of(column), {})[column.name] = is_lowered
     return {
         table: tuple(func.lower(c) if names[c.name] else c for c in table.c if c.name in names)
         for table, names in found.items()
     }
+
+
+def _table_of(column: Column[Any]) -> Table:
+    """Without the ORM's annotations."""
+    return column.table.metadata.tables.get(column.table.key, column.table)
 
 
 def _is_bound_value(side: Any) -> bool:

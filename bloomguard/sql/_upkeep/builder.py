@@ -1,29 +1,34 @@
 """Loads, builds and saves a guard's filters."""
 
 import contextlib
-import time
 from collections.abc import Callable
 from typing import TypeVar
 
 from sqlalchemy import Connection
 
-from bloomguard._common.reports import Progress, logger
+from bloomguard._common.reports import Progress
 from bloomguard._common.sizing import SizingPolicy
-from bloomguard._common.worker import Worker
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard.sql._backends.base import Backend, Saving
-from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, NotWorthIt
+from bloomguard._runtime import clock
+from bloomguard._runtime.logs import logger
+from bloomguard._runtime.waiting import sleep
+from bloomguard._runtime.worker import Worker
+from bloomguard.sql._backends.base import Log, Report, Saving, Source
+from bloomguard.sql._backends.signals import Busy, LogBroken, NotWorthIt
 from bloomguard.sql._backends.synced_filter import SyncedFilter
+from bloomguard.sql._engine.failures import DatabaseAttempt, Signal, describe
 from bloomguard.sql._engine.shared import while_in_use
-from bloomguard.sql._proof.guarded_key import GuardedKey, describe
+from bloomguard.sql._proof.guarded_key import GuardedKey
+from bloomguard.sql._upkeep.sampling import hidden_rows
 
 T = TypeVar("T")
 
 _BACKLOG_WORTH_SAVING = 50_000
+_ROWS_IN_A_SAMPLE = 200
 _ATTEMPTS = 20  # that DDL or another process's rebuild may spoil
 
 
-class Interrupted(Exception):
+class Interrupted(Signal):
     """The process is forking, the engine was disposed, or the guard is closing."""
 
 
@@ -34,17 +39,19 @@ def persistently(guarded: GuardedKey, work: Callable[[], T]) -> T:
             while True:
                 with contextlib.suppress(Busy):
                     return work()
-                time.sleep(0.2)
+                sleep(0.2, switch=True)
         except LogBroken as error:
             why = error
     raise BloomguardError(f"cannot read {guarded.spec.name}: time after time, {why}")
 
 
 class FilterBuilder:
-    def __init__(self, backend: Backend, policy: SizingPolicy) -> None:
-        self.backend = backend
-        self.policy = policy
-        self.worker = while_in_use(backend.engine, "upkeep", lambda: Worker("bloomguard-upkeep"))
+    def __init__(self, source: Source, policy: SizingPolicy) -> None:
+        self.source, self.policy = source, policy
+        self.connections = source.database.connections
+        self.log = source if isinstance(source, Log) else None
+        engine = source.database.engine
+        self.worker = while_in_use(engine, "upkeep", lambda: Worker("bloomguard-upkeep"))
         self.interrupt = False
 
     @property
@@ -56,7 +63,7 @@ class FilterBuilder:
         if synced is None or not guarded.is_answering:
             return True
         long_log = synced.backlog > max(_BACKLOG_WORTH_SAVING, synced.keys // 10)
-        worth_saving = long_log and self.backend.saves_in_background
+        worth_saving = long_log and self.log is not None and self.log.saves_in_background
         return worth_saving or synced.superseded or synced.is_due or guarded.is_spoiled(synced)
 
     def seconds_until_due(self, guarded: GuardedKey) -> float:
@@ -69,37 +76,34 @@ class FilterBuilder:
 
         A failure is noted on the key, not raised. False if the connection may have suffered.
         """
-        synced, broken, started = guarded.synced, not guarded.is_answering, time.monotonic()
-        try:
+        synced, started = guarded.synced, clock.now()
+        # If a scan that is due fails, there is nothing to fall back on.
+        is_broken = not guarded.is_answering or bool(synced and synced.is_due)
+        attempt = DatabaseAttempt(self.connections.engine.dialect)
+        with contextlib.suppress(Signal), attempt:
             if synced and synced.is_due:
-                broken = True  # if this fails, there is nothing to fall back on
                 self._rescan(connect(), guarded)
-            elif synced and not broken:
+            elif synced and not is_broken:
                 self._renew(connect(), guarded, synced)
             else:
                 self._mend(connect(), guarded)
-        except (Busy, LogBroken, CatchUpNeeded, Interrupted):
-            pass
-        except NotWorthIt as advice:
-            guarded.stand_aside(advice)
-        except Exception as error:
-            why = str(error) if isinstance(error, BloomguardError) else describe(error)
-            if not broken:
-                logger.warning("%s could not be rebuilt: %s", guarded.spec.name, why)
-            elif isinstance(error, InstallError):
-                guarded.stop(why, error.with_traceback(None))
-            else:
-                retried = f"loading it failed with {why}; it will be retried"
-                guarded.stop(retried, error.with_traceback(None))
-            return isinstance(error, InstallError)
-        finally:
-            backoff = guarded.repairs if broken else guarded.rebuilds
-            backoff.note_attempt(time.monotonic() - started)
-        return True
+        (guarded.repairs if is_broken else guarded.rebuilds).note_attempt(clock.now() - started)
+        if (error := attempt.error) is None:
+            return True
+        why = str(error) if isinstance(error, BloomguardError) else describe(error)
+        if isinstance(error, NotWorthIt):
+            guarded.stand_aside(error)
+        elif not is_broken:
+            logger.warning("%s could not be rebuilt: %s", guarded.spec.name, why)
+        elif isinstance(error, InstallError):
+            guarded.stop(why, error)
+        else:
+            guarded.stop(f"loading it failed with {why}; it will be retried", error)
+        return isinstance(error, InstallError | NotWorthIt)
 
     def load(self, connection: Connection, guarded: GuardedKey) -> SyncedFilter | None:
         """Adopt the saved filter, if it is whole and not too large."""
-        synced = self.backend.load(connection, guarded.spec)
+        synced = self.source.load(connection, guarded.spec)
         limit = self.policy.memory_limit
         if synced is None or (limit and synced.bloom.nbytes > limit):
             return None
@@ -116,8 +120,7 @@ class FilterBuilder:
                 progress(guarded.spec.name, done, total)
 
         def build() -> SyncedFilter:
-            spec, saving = guarded.spec, Saving.EMPTY_LOG
-            return self.backend.build(connection, spec, self.policy, report, saving=saving)
+            return self._build(connection, guarded, report, Saving.EMPTY_LOG)
 
         try:
             guarded.adopt(persistently(guarded, build), "it was rebuilt")
@@ -126,22 +129,26 @@ class FilterBuilder:
 
     def save_at_close(self, guarded: GuardedKey) -> None:
         """Spare the next process a scan, where automatic rebuilds do not save their filter."""
-        synced, connections = guarded.synced, self.backend.connections
-        if not synced or self.backend.saves_in_background or not connections.work_in_any_thread:
+        synced, connections, log = guarded.synced, self.connections, self.log
+        if not (synced and log) or log.saves_in_background or connections.are_borrowed:
             return
 
         def save() -> None:
             with connections.open() as connection:
-                self.backend.catch_up(connection, synced)
-                self.backend.save(connection, synced)
+                log.catch_up(connection, synced)
+                log.save(connection, synced)
 
         if not synced.saved or synced.backlog > _BACKLOG_WORTH_SAVING:
-            with contextlib.suppress(Exception):
+            # An event loop needs a thread, which cannot be had while Python exits.
+            with (
+                contextlib.suppress(Signal, RuntimeError),
+                DatabaseAttempt(connections.engine.dialect),
+            ):
                 connections.run(save)
 
     def _catch_up(self, connection: Connection, guarded: GuardedKey, synced: SyncedFilter) -> bool:
         try:
-            self.backend.catch_up(connection, synced)
+            self.source.catch_up(connection, synced)
         except LogBroken as why:
             guarded.lose(synced, f"{why}; a new filter is on its way")
             return False
@@ -165,14 +172,26 @@ class FilterBuilder:
                 synced.superseded = False
         elif guarded.is_spoiled(synced):
             self._rescan(connection, guarded)
-        elif self.is_needed(guarded):
-            self.backend.save(connection, synced)
+        elif self.log and self.is_needed(guarded):
+            self.log.save(connection, synced)
 
     def _rescan(self, connection: Connection, guarded: GuardedKey) -> None:
         def report(done: int, total: int | None) -> None:
             if self.is_interrupted:
                 raise Interrupted
 
-        saving = Saving.KEEP_LOG if self.backend.saves_in_background else Saving.NOT_SAVED
-        made = self.backend.build(connection, guarded.spec, self.policy, report, saving=saving)
-        guarded.adopt(made, "it was rebuilt")
+        saving = Saving.KEEP_LOG if self.log and self.log.saves_in_background else Saving.NOT_SAVED
+        guarded.adopt(self._build(connection, guarded, report, saving), "it was rebuilt")
+
+    def _build(
+        self, connection: Connection, guarded: GuardedKey, report: Report, saving: Saving
+    ) -> SyncedFilter:
+        synced = self.source.build(connection, guarded.spec, self.policy, report, saving=saving)
+        if guarded.parts and not guarded.has_passed_a_sample:
+            if hidden_rows(self.source, connection, synced, guarded.parts, _ROWS_IN_A_SAMPLE):
+                raise guarded.spec.refused(
+                    "a lookup would call a stored row absent, so its type is not one that "
+                    "bloomguard handles exactly. Please report that"
+                )
+            guarded.has_passed_a_sample = True
+        return synced

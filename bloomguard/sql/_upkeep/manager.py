@@ -2,23 +2,25 @@
 
 import contextlib
 import functools
-import itertools
-import time
-from collections.abc import Iterator
+import os
+import weakref
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection, Engine, Table, event
 
-from bloomguard._common import process
 from bloomguard._common.reports import FilterStats, Progress, State, VerifyReport
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._common.verify import verify_report
 from bloomguard._errors import BloomguardError, InstallError
-from bloomguard.sql._backends import backend_class
-from bloomguard.sql._backends.base import BackendOptions, InstallOptions
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard._runtime import process
+from bloomguard._runtime.waiting import tries
+from bloomguard.sql._backends import database_class, triggers_for
+from bloomguard.sql._backends.base import InstallOptions
+from bloomguard.sql._backends.scanning import Scanning
 from bloomguard.sql._backends.signals import Busy, LogBroken, NotInstalled, NotWorthIt
 from bloomguard.sql._backends.synced_filter import SyncedFilter
-from bloomguard.sql._engine.watch import EngineWatch
+from bloomguard.sql._keys.spec import KeySpec
 from bloomguard.sql._proof.guarded_key import GuardedKey
 from bloomguard.sql._proof.prover import Prover
 from bloomguard.sql._proof.scan_prover import ScanProver
@@ -27,6 +29,10 @@ from bloomguard.sql._upkeep.builder import FilterBuilder, persistently
 from bloomguard.sql._upkeep.scheduler import Scheduler
 from bloomguard.sql._upkeep.verify import verify_filter
 
+T = TypeVar("T")
+
+_PATIENCE_OF_A_DROP = 1.0  # seconds: what it waits for may be waiting for its locks
+
 
 class FilterManager:
     """Its methods block. Those that use the database must be called through `connections.run`."""
@@ -34,40 +40,53 @@ class FilterManager:
     def __init__(
         self,
         engine: Engine,
-        specs: list[KeySpec],
+        keys: list[GuardedKey],
         policy: SizingPolicy,
         *,
-        quiet_window: float,
         max_staleness: float,
         background: bool,
         triggers: bool = True,
     ) -> None:
         self.engine = engine
-        make_backend = backend_class(engine.dialect.name, engine.dialect.driver, triggers=triggers)
-        self.backend = make_backend(engine, BackendOptions(background, max_staleness))
-        self.connections = self.backend.connections
-        self.watch = EngineWatch.of(engine)
-        self.guarded_keys = {spec: GuardedKey(spec) for spec in specs}
-        self.builder = FilterBuilder(self.backend, policy)
+        dialect = engine.dialect
+        make_database = database_class(dialect.name, dialect.driver)
+        found = triggers_for(dialect.name) if triggers else None
+        self.database = database = make_database(engine)
+        self.connections = database.connections
+        self._installer = found and found.installer
+        self.guarded_keys = {guarded.spec: guarded for guarded in keys}
+        source = found.log_class(database) if found else Scanning(database, max_staleness)
+        self.builder = FilterBuilder(source, policy)
         self.scheduler = Scheduler(self.builder, background=background)
-        make_prover = (
-            functools.partial(Prover, quiet_window=quiet_window) if triggers else ScanProver
-        )
-        self.prover: Prover | ScanProver = make_prover(
-            self.backend,
-            self.guarded_keys.values(),
-            max_staleness=max_staleness,
-            on_change=self.scheduler.request,
-        )
+        on_change = self.scheduler.request
+        self.prover: Prover | ScanProver
+        if log := self.builder.log:
+            self.prover = Prover(
+                log,
+                keys,
+                max_staleness=max_staleness,
+                background=background,
+                on_change=on_change,
+            )
+        else:
+            self.prover = ScanProver(
+                database, keys, max_staleness=max_staleness, on_change=on_change
+            )
         self.enabled = True
         self.closed = False
         process.listeners.add(self)
+        _managers.add(weakref.ref(self, _managers.discard))
 
-    def install(self, options: InstallOptions) -> None:
+    def install(self, keys: Mapping[KeySpec, InstallOptions]) -> None:
         policy = self.builder.policy
-        with self._job() as connection:
+
+        def install(connection: Connection) -> None:
             try:
-                self.backend.install(connection, list(self.guarded_keys), options)
+                if self._installer:
+                    self._installer.install(connection, keys)
+                else:
+                    for spec in keys:
+                        self.database.inspect(connection, spec)
             except InstallError as error:
                 for spec, guarded in self.guarded_keys.items():
                     if spec.is_refused_by(error) and not guarded.synced:
@@ -83,30 +102,39 @@ class FilterManager:
                 ):
                     self.builder.rebuild(connection, guarded, None)
 
+        self._as_job(install)
+
     def uninstall(self) -> None:
-        with self._job() as connection:
-            self.backend.uninstall(connection, list(self.guarded_keys))
+        """Without triggers of its own, it leaves another guard's on the same key."""
+
+        def uninstall(connection: Connection) -> None:
+            if self._installer:
+                self._installer.uninstall(connection, list(self.guarded_keys))
             for guarded in self.guarded_keys.values():
                 guarded.synced, guarded.trouble = None, "it was uninstalled: call guard.install()"
 
+        self._as_job(uninstall)
+
     def rebuild(self, progress: Progress | None, *, vacuum: bool = False) -> None:
-        def rebuild_all() -> None:
+        def rebuild(connection: Connection) -> None:
             for guarded in self.guarded_keys.values():
                 self.builder.rebuild(connection, guarded, progress)
 
-        with self._job() as connection:
-            if vacuum:
-                self.backend.compact(connection, list(self.guarded_keys), rebuild_all)
-            else:
-                rebuild_all()
+        if vacuum and (log := self.builder.log):
+            specs = list(self.guarded_keys)
+            self._as_job(lambda on: log.compact(on, specs, lambda: rebuild(on)))
+        else:
+            self._as_job(rebuild)
 
     def verify(self, progress: Progress | None) -> VerifyReport:
-        with self._job() as connection:
+        def verify(connection: Connection) -> VerifyReport:
             comparisons = {
                 spec.name: verify_filter(self.builder, connection, guarded, progress)
                 for spec, guarded in self.guarded_keys.items()
             }
-        return verify_report(comparisons)
+            return verify_report(comparisons)
+
+        return self._as_job(verify)
 
     def check_ready(self, *, forever: bool) -> bool | None:
         """One step of waiting, which None continues. Raises InstallError for a faulty guard."""
@@ -121,11 +149,11 @@ class FilterManager:
             return False
         return not waiting or None
 
-    def polled(self, guarded: GuardedKey) -> SyncedFilter | None:
+    def polled(self, guarded: GuardedKey, callers: Connection | None = None) -> SyncedFilter | None:
         """The filter, if one poll shows that it holds every key committed before this call."""
         process.notice_fork()
         synced = guarded.synced
-        if synced and not synced.behind and self.prover.poll(guarded, synced) is None:
+        if synced and not synced.behind and self.prover.poll(guarded, synced, callers) is None:
             return synced
         return None
 
@@ -133,19 +161,15 @@ class FilterManager:
         self, guarded: GuardedKey, *, patience: float = 0.0, in_caller: bool = False
     ) -> SyncedFilter | None:
         """Like `polled`, but it has the filter mended, and waits for that."""
-        deadline = time.monotonic() + patience
-        for attempt in itertools.count():
-            if synced := self.polled(guarded):
-                return synced
-            can_wait = self.connections.work_in_any_thread and time.monotonic() < deadline
-            if attempt and (guarded.error or not can_wait):
-                break
+        if synced := self.polled(guarded):
+            return synced
+        for _ in tries(0 if self.connections.are_borrowed else patience, 0.01, switch=True):
             guarded.misses_that_repay_a_scan = 0
             if in_caller or not self.scheduler.request(guarded):
                 self.scheduler.tend_now(guarded)
-            if attempt:
-                time.sleep(0.01)
-        return None
+            if (synced := self.polled(guarded)) or guarded.error:
+                break
+        return synced
 
     def stats(self) -> dict[str, FilterStats]:
         """A program may be watching this until it says "ready", so that must come about."""
@@ -175,7 +199,21 @@ class FilterManager:
         if not self.closed:
             self.closed = True
             outside_the_loop(stop_and_save)
-            self.backend.polls.release(self.backend)
+            self.prover.close()
+
+    def note_drop(self, table: Table, on: Connection) -> None:
+        """Our connections could keep its guards from being removed, or then its database."""
+        dropped = [
+            guarded
+            for spec, guarded in self.guarded_keys.items()
+            if spec.table == table.name
+            and _address(self.engine, spec.schema)
+            == _address(on.engine, on.schema_for_object(table))
+        ]
+        if dropped:
+            self.database.watch.let_go(self.engine, _PATIENCE_OF_A_DROP)
+            for guarded in dropped:
+                guarded.synced = None
 
     def before_fork(self, undo: contextlib.ExitStack) -> None:
         """The scheduler and the polls see to forks."""
@@ -184,11 +222,31 @@ class FilterManager:
         pass
 
     def at_exit(self) -> None:
-        if not self.backend.saves_in_background:  # otherwise there is nothing to save
+        if (
+            log := self.builder.log
+        ) and not log.saves_in_background:  # otherwise there is nothing to save
             self.close()
 
-    @contextlib.contextmanager
-    def _job(self) -> Iterator[Connection]:
+    def _as_job(self, work: Callable[[Connection], T]) -> T:
+        def connect_and_work() -> T:
+            with self.connections.open() as connection:
+                return work(connection)
+
         self.check_open()
-        with self.connections.turn(), self.connections.open() as connection:
-            yield connection
+        return self.connections.in_turn(connect_and_work)
+
+
+_managers: set[weakref.ref[FilterManager]] = set()  # a WeakSet cannot be read while it changes
+
+
+def _address(engine: Engine, schema: str | None) -> object:
+    """By names, since a migration has an engine of its own. Polls make up for a mistake."""
+    is_usual = schema == engine.dialect.default_schema_name
+    return os.path.basename(engine.url.database or ""), None if is_usual else schema
+
+
+@event.listens_for(Table, "before_drop")
+def _before_drop(table: Table, bind: object, **details: object) -> None:
+    for held in list(_managers):
+        if (manager := held()) and isinstance(bind, Connection):  # not a script's
+            manager.note_drop(table, bind)

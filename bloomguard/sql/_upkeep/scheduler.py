@@ -2,12 +2,11 @@
 
 import contextlib
 import functools
-import time
 
 from sqlalchemy import Connection
 
-from bloomguard._common import process
-from bloomguard._common.worker import STEP_PATIENCE
+from bloomguard._runtime import clock, process
+from bloomguard._runtime.waiting import BusyError, off_the_greenlets
 from bloomguard.sql._engine.watch import EngineWatch
 from bloomguard.sql._proof.guarded_key import GuardedKey
 from bloomguard.sql._sqlalchemy.greenlets import outside_the_loop
@@ -18,11 +17,11 @@ _SECONDS_WANTED = 12.0  # after a request, for which a failure is retried: longe
 
 class Scheduler:
     def __init__(self, builder: FilterBuilder, *, background: bool) -> None:
-        engine = builder.backend.engine
+        engine = builder.connections.engine
         self._builder = builder
-        self._connections = builder.backend.connections
+        self._connections = builder.connections
         self._background = background
-        self._has_thread = background and self._connections.work_in_any_thread
+        self._has_thread = background and not self._connections.are_borrowed
         self.works_in_lookups = background and not self._has_thread
         self._wanted_until: dict[GuardedKey, float] = {}
         self._stopped = False
@@ -35,7 +34,7 @@ class Scheduler:
         if not self._background or self._stopped:
             return False
         if self._builder.is_needed(guarded):
-            self._wanted_until[guarded] = time.monotonic() + _SECONDS_WANTED
+            self._wanted_until[guarded] = clock.now() + _SECONDS_WANTED
             if self._has_thread:
                 delay = self._builder.seconds_until_due(guarded)
                 if self._connections.can_open:
@@ -52,7 +51,8 @@ class Scheduler:
         """For explicit calls. Without background work, a filter that answers is left as it is."""
         is_due = (synced := guarded.synced) and synced.is_due
         if self._background or is_due or not guarded.is_answering:
-            self._tend([guarded])
+            tend = functools.partial(self._tend, [guarded])
+            tend() if self._connections.are_borrowed else off_the_greenlets(tend)
 
     def stop(self) -> None:
         self._stopped = self._builder.interrupt = True
@@ -69,23 +69,24 @@ class Scheduler:
     def at_exit(self) -> None:
         pass
 
-    def _after_dispose(self) -> None:
+    def _after_dispose(self, patience: float) -> None:
         """The application has no connection now, so have none either: it may replace the file."""
 
         def end_the_step() -> None:
             with contextlib.ExitStack() as undo:
-                self._pause(undo)
+                self._pause(undo, patience)
 
         process.notice_fork()
+        self._connections.await_first_attempt(patience)
         if self._wanted_until:
             self._wanted_until.clear()
             outside_the_loop(end_the_step)
 
-    def _pause(self, undo: contextlib.ExitStack) -> None:
+    def _pause(self, undo: contextlib.ExitStack, patience: float) -> None:
         """Stop background work until `undo` is closed."""
         self._builder.interrupt = True
         undo.callback(lambda: setattr(self._builder, "interrupt", self._stopped))
-        if self._task.stepping.acquire(timeout=STEP_PATIENCE):
+        if self._task.stepping.acquire(timeout=patience):
             undo.callback(self._task.stepping.release)
 
     def _step(self) -> float | None:
@@ -96,21 +97,25 @@ class Scheduler:
         return None if pause is None or not self._connections.can_open else max(pause, 0.02)
 
     def _still_wanted(self) -> list[GuardedKey]:
-        now = time.monotonic()
+        now = clock.now()
         for guarded, until in list(self._wanted_until.items()):
             if now > until or not self._builder.is_needed(guarded):
                 self._wanted_until.pop(guarded, None)
         return list(self._wanted_until)
 
     def _tend(self, keys: list[GuardedKey]) -> None:
+        with contextlib.suppress(BusyError):  # an explicit call is at work
+            self._connections.in_turn(lambda: self._tend_in_turn(keys), patience=0)
+
+    def _tend_in_turn(self, keys: list[GuardedKey]) -> None:
         builder = self._builder
-        with self._connections.turn(wait=0) as is_ours, contextlib.ExitStack() as closing:
+        with contextlib.ExitStack() as closing:
 
             @functools.cache
             def connect() -> Connection:
                 return closing.enter_context(self._connections.open())
 
-            for guarded in keys if is_ours else ():
+            for guarded in keys:
                 is_due = builder.is_needed(guarded) and not builder.seconds_until_due(guarded)
                 if is_due and not builder.is_interrupted and not builder.tend(connect, guarded):
                     closing.close()

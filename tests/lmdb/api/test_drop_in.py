@@ -154,6 +154,7 @@ lmdb.NoSuchError  # type: ignore[attr-defined]
 """
 
 
+@pytest.mark.slow
 def test_types_are_py_lmdbs(tmp_path):
     pytest.importorskip("mypy")
     errors = "".join(f"lmdb.{name}\n" for name in guarded.__all__)

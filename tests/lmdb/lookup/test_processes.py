@@ -9,7 +9,6 @@ import bloomguard.lmdb as guarded
 from bloomguard.lmdb._files.ledger import _MARKS
 from tests.lmdb.helpers import (
     ABSENT,
-    BE_PATIENT,
     PATIENCE,
     STORED,
     assert_guarded,
@@ -18,10 +17,11 @@ from tests.lmdb.helpers import (
     filter_files,
     keys,
     miss,
-    state,
     write_plainly,
 )
 from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.slow
 
 
 def test_guarded_processes_share_one_filter(env, path, peer):
@@ -147,15 +147,14 @@ def test_rebuilding_one_database_does_not_revive_another(env, path, new_peer):
 def test_busy_writers_and_rebuilds_lose_no_key(env, path, new_peer, patient):
     writers = [new_peer().open("guarded", path) for _ in range(2)]
     for number, writer in enumerate(writers):
-        writer.run(BE_PATIENT)
+        writer.be_patient()
         writer.send(
             f"result = [key for key in {keys(b'%d' % number, 1500)}"
             " if not (env.put(key, b'v') and env.get(key))]"
         )
     while env.stat()["entries"] < len(STORED) + 3000:
         env.guard.rebuild()
-        assert state(env) == "ready"
-        assert env.guard.verify()
+        assert env.guard.verify().missing == {"main": 0}  # it answers, even if overfull by now
     assert [writer.receive() for writer in writers] == [[], []]
     assert env.guard.verify().missing == {"main": 0}
 

@@ -1,5 +1,6 @@
 """Every way to write reaches the filters, and no commit is covered that was not seen."""
 
+import contextlib
 import struct
 import threading
 
@@ -107,6 +108,44 @@ def test_a_refused_duplicate_uses_its_id_and_keeps_the_filter(each_engine):
     assert env.put(b"k", b"v", db=db)
     assert env.info()["last_txnid"] == before + 2
     assert_guarded(env, db)
+
+
+def failing_pairs(*pairs):
+    yield from pairs
+    raise ZeroDivisionError
+
+
+TOO_LONG = bytes(3000)
+HALF_DONE = {
+    "append a duplicate": lambda txn: txn.put(b"k", b"1", append=True),
+    "append a lesser key": lambda txn: txn.put(b"a", b"1", append=True),
+    "append if new": lambda txn: txn.put(b"k", b"1", overwrite=False, append=True),
+    "append by cursor": lambda txn: txn.cursor().put(b"k", b"1", append=True),
+    "append many": lambda txn: txn.cursor().putmulti([(b"k", b"1")], append=True),
+    "replace by a bad value": lambda txn: txn.replace(b"k", TOO_LONG),
+    "a bad key": lambda txn: txn.put(TOO_LONG, b"1"),
+    "a bad key first": lambda txn: txn.cursor().putmulti([(TOO_LONG, b""), (b"n", b"1")]),
+    "a bad key second": lambda txn: txn.cursor().putmulti([(b"n", b"1"), (TOO_LONG, b"")]),
+    "no pair": lambda txn: txn.cursor().putmulti(failing_pairs()),
+    "an old pair": lambda txn: txn.cursor().putmulti(failing_pairs((b"k", b"5"))),
+    "a refused pair": lambda txn: txn.cursor().putmulti(failing_pairs((b"k", b"5")), True, False),
+    "a new pair": lambda txn: txn.cursor().putmulti(failing_pairs((b"n", b"5")), True, False),
+}
+
+
+@pytest.mark.parametrize("dupsort", [False, True])
+def test_a_refused_or_failed_write_is_covered_only_if_it_used_its_id(dupsort, each_engine):
+    env, db = each_engine, each_engine.open_db(b"named", dupsort=dupsort)
+    env.guard.rebuild()
+    for name, write in HALF_DONE.items():
+        with env.begin(db, write=True) as txn:
+            txn.drop(db, delete=False)
+            txn.put(b"k", b"5")
+        with env.begin(db, write=True) as txn, contextlib.suppress(guarded.Error, ArithmeticError):
+            write(txn)
+        ledger, newest = env._filters.files.ledger, env.info()["last_txnid"]
+        assert (ledger.covered, ledger.is_recorded(newest + 1)) == (newest, False), name
+        assert_same_answers(env, db)
 
 
 def test_emptying_an_empty_database_uses_its_id(each_engine):

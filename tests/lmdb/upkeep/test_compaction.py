@@ -239,3 +239,28 @@ def test_threads_wait_for_the_swap_and_lose_nothing(path, open_guarded, monkeypa
         for thread in threads:
             thread.join()
     assert None not in found + env.get_many(written)
+
+
+def test_a_handle_that_was_opened_beside_a_listing_reader_survives(env):
+    with env.begin() as txn:
+        assert env.dbs(txn) == []
+        db = env.open_db(b"named", dupsort=True)
+    env.put(b"k", b"1", db=db)
+    env.guard.compact()
+    env.put(b"k", b"2", db=db)
+    assert list(env.begin(db).cursor()) == [(b"k", b"1"), (b"k", b"2")]
+    assert_guarded(env, db)
+
+
+def test_a_closed_handle_takes_no_room_from_open_ones(path, open_guarded):
+    with open_guarded(path) as env:
+        env.open_db(b"closed")
+    env = open_guarded(path, max_dbs=1)
+    txn = env.begin(write=True)
+    env.open_db(b"closed", txn)
+    txn.abort()
+    env.guard.compact()
+    heir = env.open_db(b"heir")
+    env.put(b"k", b"v", db=heir)
+    env.guard.compact()
+    assert env.get(b"k", db=heir) == b"v"

@@ -19,6 +19,7 @@ from tests.lmdb.helpers import (
 from tests.support.waiting import eventually
 
 MANY = keys(b"many", 32_000)
+VERY_MANY = keys(b"many", 50_000)
 
 
 @pytest.fixture
@@ -75,6 +76,7 @@ def test_only_the_database_that_misses_is_scanned(env, path):
 
 def test_an_unguarded_commit_is_mended_only_for_more_misses(env, path):
     assert env.guard.wait_ready(PATIENCE)
+    eventually(lambda: not our_threads())  # the filter answers just before its build has ended
     files = filter_files(path)
     fill(env._raw, [b"unguarded"])
     assert None not in env.get_many(STORED * 5)
@@ -131,13 +133,13 @@ def test_misses_find_a_filter_that_another_process_built(path, open_guarded, pee
 
 
 def delete_all(txn):
-    for key in MANY:
+    for key in VERY_MANY:
         txn.delete(key)
 
 
 @pytest.mark.parametrize("delete", [delete_all, lambda txn: txn.drop(txn.env.open_db(), False)])
 def test_a_filter_shrinks_by_itself_after_mass_deletion(delete, path, open_guarded):
-    write_plainly(path, MANY)
+    write_plainly(path, VERY_MANY)
     env = open_guarded(path, background=True)
     assert env.guard.wait_ready(PATIENCE)
     [large] = filter_files(path)
@@ -150,7 +152,7 @@ def test_a_filter_shrinks_by_itself_after_mass_deletion(delete, path, open_guard
 
 
 def test_so_does_one_whose_keys_are_deleted_as_its_build_ends(path, open_guarded, monkeypatch):
-    write_plainly(path, MANY)
+    write_plainly(path, VERY_MANY)
     env, sizes, build = open_guarded(path, background=True), [], builder.build
 
     def build_and_delete(*arguments):

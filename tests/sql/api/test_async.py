@@ -117,6 +117,7 @@ def test_every_form_agrees_and_is_skipped(site):
         asyncio.run(main())
 
 
+@pytest.mark.slow
 def test_asyncpg_behind_pgbouncer(postgres, pg):
     require(find_pgbouncer(), "PgBouncer")
     arguments = {
@@ -199,5 +200,24 @@ def test_a_guard_that_was_never_installed_says_so(site):
         async with guarded(site.async_url, install=False) as (guard, _):
             with pytest.raises(InstallError, match=r"guard\.install"):
                 await guard.wait_ready()
+
+    asyncio.run(main())
+
+
+def test_disposing_of_the_engine_ends_the_first_connection_too(open_site):
+    site = open_site("sqlite")
+    site.guard(User.id).close()
+
+    async def main():
+        engine = create_async_engine(site.url.set(drivername="sqlite+aiosqlite"))
+        events = []
+        for name in ("connect", "close"):
+            event.listen(engine.sync_engine, name, lambda *_, name=name: events.append(name))
+        guard = AsyncGuard(engine, User.id)
+        guard.stats()  # which has the guard connect, as the engine never has
+        await asyncio.sleep(0)
+        await engine.dispose()
+        assert events[:2] == ["connect", "close"]
+        await guard.close()
 
     asyncio.run(main())

@@ -9,12 +9,13 @@ import sys
 import time
 
 import pytest
-from sqlalchemy import Column, Integer, MetaData, String, Table, create_engine, event
+from sqlalchemy import Column, Integer, MetaData, String, Table, create_engine, event, select
 from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 from sqlalchemy.orm import sessionmaker
 
 from bloomguard import InstallError
 from bloomguard.sql import AsyncGuard, Guard
+from tests.support.drivers import POSTGRES_DRIVERS, on_drivers
 from tests.support.models import User
 from tests.support.service import ROOT
 from tests.support.site import RATE, Site, total
@@ -82,6 +83,7 @@ def apps_on(url, **options):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sqlite", "psycopg"])
 def test_a_new_process_with_the_fewest_rights_skips_and_exits_quietly(open_site, kind):
     site = open_site(kind)
@@ -96,6 +98,7 @@ def test_a_new_process_with_the_fewest_rights_skips_and_exits_quietly(open_site,
     assert reports == [[[[True, False]], True]] * len(urls) * len(OPTIONS)
 
 
+@pytest.mark.slow
 def test_a_worker_that_starts_while_the_server_is_down(start_postgres, closing):
     server = closing(start_postgres())
     site = closing(Site(server.dsn().replace("postgresql", "postgresql+psycopg"))).fill()
@@ -204,3 +207,44 @@ def test_a_failure_to_connect_logs_no_password(pg, caplog):
     eventually(lambda: guard.stats()["users.id"].state == "stale")
     assert "OperationalError" in caplog.text
     assert "hunter2" not in caplog.text + repr(guard.stats())
+
+
+def read_in_a_transaction(driver, *_):
+    cursor = driver.cursor()
+    cursor.execute("SELECT count(*) FROM users")
+    cursor.fetchall()
+
+
+@pytest.mark.parametrize("triggers", [True, False])
+@on_drivers(*POSTGRES_DRIVERS)
+def test_a_connect_listener_may_leave_a_transaction_open(site, triggers):
+    site.fill().engine.dispose()
+    event.listen(site.engine, "connect", read_in_a_transaction)
+    guard = site.guard(User.id, triggers=triggers, max_staleness=0 if triggers else 3600)
+    assert guard.verify()
+    site.engine.connect().close()  # the pool ends the application's own
+    assert site.compare(guard, lambda session: session.get(User, 1).id) == (1, 0)
+    assert site.compare(guard, lambda session: session.get(User, -1)) == (None, 1)
+
+
+@pytest.mark.parametrize("triggers", [True, False])
+@pytest.mark.parametrize("how", ["SET", "SET LOCAL", "SET and commit"])
+@on_drivers(*POSTGRES_DRIVERS)
+def test_missing_asks_the_table_that_a_listener_chooses(site, how, triggers):
+    site.fill().outside(
+        "CREATE SCHEMA tenant", "CREATE TABLE tenant.users AS SELECT 77 AS id, '' AS email"
+    )
+    guard = site.guard(User.id, triggers=triggers, max_staleness=0 if triggers else 3600)
+    assert guard.wait_ready(60)
+    assert guard.missing(User.id, [1, 77]) == [77]
+    assert total(guard, "skipped") == 1
+
+    @event.listens_for(site.engine, "checkout")
+    def choose_the_tenant(driver, *_):
+        driver.cursor().execute(f"{how.removesuffix(' and commit')} search_path TO tenant")
+        if how.endswith("commit"):
+            driver.commit()
+
+    assert site.run(lambda session: session.scalars(select(User.id)).all())[0] == [77]
+    assert guard.missing(User.id, [77]) == []
+    assert guard.missing(User.id, [1, 77]) == [1]

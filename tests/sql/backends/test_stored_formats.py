@@ -13,7 +13,7 @@ columns = Column("id", Integer), Column("name", String), Column("tag", LargeBina
 items = Table("items", MetaData(), *columns).c
 
 
-@pytest.mark.parametrize(("kind", "version"), [("sqlite", 1), ("psycopg", 1), ("psycopg", 2)])
+@pytest.mark.parametrize(("kind", "version"), [("sqlite", 1), *(("psycopg", n) for n in (1, 2, 3))])
 def test_each_version(database_url, closing, kind, version):
     site = closing(Site(database_url(kind)))
     if site.is_postgres:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import time
 
 import pytest
 from sqlalchemy import func, select, text
@@ -11,11 +10,11 @@ from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 from bloomguard import InstallError
 from bloomguard.sql import AsyncGuard
 from bloomguard.sql._backends.scanning import Scanning
-from bloomguard.sql._engine.watch import EngineWatch
+from bloomguard.sql._engine.writes import OwnWrites
 from tests.sql.backends.test_install import ODD, POSTGRES_REFUSALS
 from tests.sql.lookups.test_forms import SKIPPED
 from tests.support.models import ALL_KEYS, User
-from tests.support.site import RATE, bypass_reasons, total
+from tests.support.site import RATE, Raised, bypass_reasons, total
 from tests.support.waiting import eventually
 
 HOUR = {"triggers": False, "max_staleness": 3600}
@@ -71,16 +70,18 @@ def test_every_form_agrees_and_nothing_is_created(open_site, kind):
     assert site.objects() == before
 
 
-def test_anothers_commit_is_found_after_max_staleness_while_scans_keep_up(site):
-    guard = site.guard(User.id, triggers=False, max_staleness=0.4)
-    for n in (50, 51):
-        site.add_users(n, n)
-        overdue = time.monotonic() + 0.4
-        while time.monotonic() < overdue:
-            site.miss()
-        assert found(site, n)
-    skipped = total(guard, "skipped")
-    eventually(lambda: site.miss() or total(guard, "skipped") > skipped)
+def test_anothers_commit_is_found_after_max_staleness_while_scans_keep_up(site, clock):
+    with clock.held():
+        guard = site.guard(User.id, **HOUR)
+        site.add_users(50, 50)
+        clock.advance(3000)
+        assert not found(site, 50)
+        clock.advance(599)
+        eventually(lambda: found(site, 50))  # misses have brought a scan before the trust ended
+        site.add_users(51, 51)
+        assert not bypass_reasons(guard)
+        clock.advance(3601)
+        assert found(site, 51)
 
 
 def write_in_each_way(site):
@@ -115,28 +116,29 @@ def test_this_engines_commits_are_found_at_once(site):
 def test_they_are_not_found_without_the_proof(open_site, monkeypatch):
     site = open_site("sqlite")
     site.guard(User.id, **HOUR)
-    mark = EngineWatch.of(site.engine).commits
-    monkeypatch.setattr(EngineWatch, "commit_mark", lambda watch: mark)
+    monkeypatch.setattr(OwnWrites, "note", lambda *_: None)
     assert not found(site, next(write_in_each_way(site)))
 
 
-def test_a_failed_scan_leaves_the_answer_to_the_database(site, caplog):
-    guard = site.guard(User.id, triggers=False, max_staleness=0.2)
+def test_a_failed_scan_leaves_the_answer_to_the_database(site, caplog, clock):
+    guard = site.guard(User.id, **HOUR)
     site.outside("ALTER TABLE users RENAME TO away")
-    time.sleep(0.2)
-    assert issubclass(found(site, 99), Exception)
-    eventually(lambda: found(site, 99) and guard.stats()["users.id"].state == "stale")
+    clock.advance(3600)
+    assert isinstance(found(site, 99), Raised)
+    eventually(
+        lambda: isinstance(found(site, 99), Raised) and guard.stats()["users.id"].state == "stale"
+    )
     site.outside("ALTER TABLE away RENAME TO users")
     eventually(lambda: site.run(lambda session: session.get(User, 99)) == (None, []))
     assert caplog.text.count("stopped answering") == 1
 
 
-def test_without_misses_nothing_is_scanned(open_site, scans):
+def test_without_misses_nothing_is_scanned(open_site, scans, clock):
     site = open_site("sqlite")
-    site.guard(User.id, triggers=False, max_staleness=0.05)
+    site.guard(User.id, **HOUR)
     for _ in range(30):
         assert found(site, 1)
-        time.sleep(0.01)
+        clock.advance(1000)
     assert len(scans) == 1
 
 

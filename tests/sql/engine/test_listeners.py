@@ -47,6 +47,7 @@ def test_nonsense_fails_as_it_does_on_an_engine_without_a_guard(open_site, kind)
     nonsense = [None, 7, Unprintable(), [INSERT], b"\xff", "", "\0", "\ud800", "SELECT '", "/*"]
     actions = [then_look_up(sql, *given) for sql in nonsense for given in [(), ([(), ()],)]]
     unguarded = [site.run(action)[0] for action in actions]
+    site.engine.dispose()  # a recent sqlite3 repeats its last error for an empty statement it knows
     site.guard()
     assert [site.run(action)[0] for action in actions] == unguarded
     assert site.recovers()

@@ -112,6 +112,7 @@ def test_fastapi_users(url):
         async with AsyncGuard(engine, *keys, error_rate=RATE) as guard:
             await guard.install()
             guard.attach(sessions)
+            assert await guard.wait_ready(60)
             sent.clear()
             assert await story(sessions) == plain
             assert total(guard, "skipped") == queries - len(sent) == 3

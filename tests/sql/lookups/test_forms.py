@@ -39,7 +39,7 @@ from sqlalchemy.orm import (
     with_polymorphic,
 )
 
-from bloomguard.sql._lookups.statements import plans
+from bloomguard.sql._statements import plans
 from tests.support.models import (
     ALL_KEYS,
     TOKEN_ID,
@@ -51,6 +51,7 @@ from tests.support.models import (
     Token,
     User,
 )
+from tests.support.site import Raised
 
 users = User.__table__
 Other, OtherFollow, OtherEngineer = aliased(User), aliased(Follow), aliased(Engineer)
@@ -281,7 +282,7 @@ def test_all_else_reaches_the_database(any_site, subtests):
 def test_an_integer_beyond_the_column_is_rejected_as_without_a_guard(pg):
     pg.guard()
     outcome, _ = pg.agrees(lambda session: session.get(User, 2**40))
-    assert issubclass(outcome, Exception)
+    assert isinstance(outcome, Raised)
 
 
 def test_parameters_that_could_be_misread(any_site):
@@ -316,7 +317,7 @@ def test_get_with_only_part_of_its_key_guarded(any_site):
 def test_a_missing_parameter_still_raises(any_site):
     any_site.guard()
     statement = by_id(99).where(User.age == bindparam("age"))
-    assert issubclass(any_site.agrees(lambda session: session.execute(statement))[0], Exception)
+    assert isinstance(any_site.agrees(lambda session: session.execute(statement))[0], Raised)
 
 
 @pytest.fixture
@@ -363,7 +364,7 @@ def test_whatever_reads_a_guarded_table_is_counted_once(open_site, subtests):
 def test_a_shape_is_analysed_once_and_shapes_are_bounded(open_site, monkeypatch):
     monkeypatch.setattr(plans, "_SHAPES_KEPT", 20)
     guard = open_site("sqlite").guard()
-    kept = guard._answerer.planner._by_shape.cache_info
+    kept = guard._decider.planner._by_shape.cache_info
     for n in range(50):
         guard.explain(by_id(n))
     assert kept().currsize == 1

@@ -3,7 +3,7 @@
 import pickle
 
 import pytest
-from sqlalchemy import exists, func, select
+from sqlalchemy import event, exists, func, select
 from sqlalchemy.ext.horizontal_shard import ShardedSession
 from sqlalchemy.orm import Session, joinedload, selectinload, sessionmaker
 
@@ -137,7 +137,7 @@ def test_a_sharded_session_with_a_guard_for_each_shard(tmp_path, closing):
     assert all(total(guard, "skipped") for guard in guards)
 
 
-@pytest.mark.parametrize("attached_to", ["factory", "Session"])
+@pytest.mark.parametrize("attached_to", ["factory", "Session", "factory with a listener"])
 def test_yield_per_with_selectinload(open_site, attached_to):
     site = open_site("sqlite")
     statement = select(User).options(selectinload(User.posts)).order_by(User.id)
@@ -149,5 +149,17 @@ def test_yield_per_with_selectinload(open_site, attached_to):
     guard = site.new_guard(User.id, Post.author_id)
     guard.install()
     guard.attach(Session if attached_to == "Session" else site.Session)
+    if "listener" in attached_to:
+        event.listen(site.Session, "do_orm_execute", lambda state: None)
     assert site.run(posts)[0] == [2, 2, 0, 0, 0]
     assert site.run(lambda session: session.get(User, 50)) == (None, [])
+
+
+def test_yield_per_with_selectinload_of_an_unguarded_table(open_site):
+    """Before SQLAlchemy 2.0.50, our listener made this fail just by being there."""
+    site = open_site("sqlite")
+    guard = site.new_guard(User.id)
+    guard.install()
+    guard.attach(Session)
+    statement = select(User).options(selectinload(User.posts)).execution_options(yield_per=2)
+    assert site.run(lambda s: sum(len(user.posts) for user in s.scalars(statement)))[0] == 4

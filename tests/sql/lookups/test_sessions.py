@@ -205,6 +205,7 @@ def test_missing_is_exact_and_in_order(any_site):
     assert guard.missing(User.id, [9, 1, 5, 70]) == [9, 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sqlite", "psycopg"])
 def test_missing_takes_a_million_values_and_asks_only_about_the_maybes(open_site, kind):
     site = open_site(kind)
@@ -257,11 +258,11 @@ def test_a_guard_that_was_never_installed_says_so_and_recovers(any_site, caplog)
         guard.wait_ready()
     assert "guard.install()" in guard.stats()["users.id"].detail
     any_site.new_guard(User.id).install()
-    eventually(any_site.skips)
-    stopped, resumed = caplog.messages[:2]
-    assert "users.id stopped answering" in stopped
-    assert "guard.install()" in stopped
-    assert "users.id resumed answering" in resumed
+    eventually(lambda: any_site.skips() and caplog.messages[1:])
+    waiting, started = caplog.messages[:2]
+    assert "users.id is not answering yet" in waiting
+    assert "guard.install()" in waiting
+    assert "users.id started answering" in started
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ import contextlib
 from sqlalchemy import text
 
 from tests.support.models import User
-from tests.support.waiting import eventually
 
 
 def test_max_staleness_trusts_one_poll(site):
@@ -17,11 +16,18 @@ def test_max_staleness_trusts_one_poll(site):
     assert site.run(lambda session: session.get(User, 50).id)[0] == 50
 
 
-def test_max_staleness_expires(site):
-    site.guard(User.id, max_staleness=0.05, background=False)
-    site.miss()
-    site.add_users(50, 50)
-    eventually(lambda: site.run(lambda session: session.get(User, 50))[0])
+def test_max_staleness_expires(site, clock):
+    def found():
+        return site.run(lambda session: session.get(User, 50) is not None)[0]
+
+    with clock.held():
+        site.guard(User.id, max_staleness=60, background=False)
+        assert not found()
+        site.add_users(50, 50)
+        clock.advance(59.9)
+        assert not found()
+        clock.advance(0.2)
+        assert found()
 
 
 def test_under_max_staleness_this_engines_commits_are_seen_at_once(site):

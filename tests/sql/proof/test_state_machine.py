@@ -33,9 +33,10 @@ from sqlalchemy import (
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from bloomguard._common.backoff import Backoff
-from bloomguard.sql._lookups import callers
-from bloomguard.sql._proof import prover
+from bloomguard.sql._proof import callers, prover
 from tests.support.site import total
+
+pytestmark = pytest.mark.slow
 
 NAMES = ["Ann", "ÉVA", "\u212aim", "IRIS", "ΟΔΟΣ", "straße", "bob", "猫"]
 MOODS = [f"mood{n}" for n in range(len(NAMES))]
@@ -296,6 +297,7 @@ def test_guarded_and_unguarded_agree(any_site):
     assert [(name, s) for name, s in guard.stats().items() if not (s.skipped and s.passed)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part",
     [

@@ -10,7 +10,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import IntegrityError, InvalidRequestError, PendingRollbackError
 
 from tests.support.models import User
-from tests.support.site import bypass_reasons, total
+from tests.support.site import Raised, bypass_reasons, total
 from tests.support.tools import require
 
 ROW = {"id": 50, "email": "u50@example.com"}
@@ -139,7 +139,7 @@ def test_after_a_failed_read_postgresql_still_refuses(pg):
             session.execute(text("SELECT 1 / 0"))
         return session.get(User, 99)
 
-    assert issubclass(pg.agrees(fail_then_look)[0], Exception)
+    assert isinstance(pg.agrees(fail_then_look)[0], Raised)
 
 
 def test_a_skip_begins_the_transaction_as_a_query_would(any_site):

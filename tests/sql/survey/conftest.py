@@ -1,3 +1,5 @@
+import threading
+
 import pytest
 
 from bloomguard.sql import Survey
@@ -11,6 +13,25 @@ def survey_of(closing):
         return survey
 
     return start
+
+
+class Stopwatch(threading.local):
+    """Each reading is 20 µs after the thread's last, about as on an idle machine."""
+
+    seconds = 0.0
+
+    def now(self):
+        self.seconds += 20e-6
+        return self.seconds
+
+
+@pytest.fixture(autouse=True)
+def stopwatch(monkeypatch):
+    """Advice follows from times, so one stall of a busy machine could otherwise change it."""
+    watch = Stopwatch()
+    for module in ("_api.survey", "_sqlalchemy.observing", "_survey.inquirer"):
+        monkeypatch.setattr(f"bloomguard.sql.{module}.clock", watch)
+    return watch
 
 
 @pytest.fixture

@@ -1,15 +1,34 @@
 """What a survey counts. The oracle for "skippable" is a real guard, given the same lookups."""
 
+import time
+
 import pytest
-from sqlalchemy import event, exists, func, insert, or_, select, text, tuple_, update
+from sqlalchemy import (
+    Integer,
+    bindparam,
+    event,
+    exists,
+    func,
+    insert,
+    or_,
+    select,
+    text,
+    tuple_,
+    type_coerce,
+    update,
+)
 from sqlalchemy.orm import aliased
 
+from bloomguard.sql import Survey
+from tests.sql.lookups.test_forms import SKIPPED
+from tests.sql.lookups.test_links import Player, Team
 from tests.support.models import ALL_KEYS, Engineer, Follow, Post, Token, User
 from tests.support.site import total
 
 by_email = select(User).where(User.email == "nobody")
 TEMPORARY = "CREATE TEMPORARY TABLE IF NOT EXISTS scratch (x int)"
 author = aliased(User)
+follows = select(User).join(Follow, Follow.a == User.id)
 
 
 def after(first):
@@ -34,6 +53,16 @@ MISSES = {
     "count": ("posts.author_id", run(select(func.count()).where(Post.author_id == 404))),
     "decorated": ('Odd "name": 100%.handle', run(select(Token).where(Token.handle == "X"))),
     "or": ("users.id", run(select(User).where(or_(User.id == 404, User.age > 99)))),
+    "a range, absent": ("users.email", run(by_email.where(User.age > 99))),
+    "a range, stored": ("users.id", run(select(User).where(User.id == 1, User.age > 99))),
+    "a list, one stored": ("users.id", run(select(User).where(User.id.in_([1, 9]), User.age < 0))),
+    "a join": ("posts.id", run(select(User).join(Post).where(Post.id == 404))),
+    "carried over": ("follows.a,b", run(follows.where(User.id == 1, Follow.b == "y"))),
+    "an odd value in a list": ("users.id", run(select(User).where(User.id.in_([404, 404.5])))),
+    "an odd value beside it": (
+        "users.email",
+        run(by_email.where(User.age > type_coerce(1.5, Integer))),
+    ),
     "locking": ("users.email", run(by_email.with_for_update())),
     "opted out": ("users.email", run(by_email, bloomguard=False)),
     "wrong kind": ("users.id", lambda s: s.get(User, 404.0)),
@@ -47,7 +76,7 @@ MISSES = {
 
 
 def what_a_guard_skips(site, actions):
-    guard, skips = site.guard(*ALL_KEYS), {}
+    guard, skips = site.guard(*ALL_KEYS, Post.id), {}
     for name, action in actions.items():
         before = total(guard, "skipped")
         site.run(action)
@@ -124,13 +153,14 @@ def test_the_key_is_a_unique_one_or_else_all_the_columns(memory, survey_of):
     memory.run(run(select(User).join(Post).where(User.age == 1, Post.id == 404)))
     memory.run(lambda session: session.get(Engineer, 404))
     keys = survey.report().keys
-    assert keys["users.email"].reasons == {"other_conditions": 1}
+    assert keys["users.email"].skippable == 1
     assert keys['Odd "name": 100%.handle,big'].skippable == 1
     assert keys["people.id"].misses == 1
     assert "users.age" not in keys
 
 
-def test_time_is_the_database_s(memory, survey_of):
+def test_time_is_the_database_s(memory, survey_of, stopwatch):
+    stopwatch.now = time.perf_counter
     survey = survey_of(memory)
     slow = text("(WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 2e5) "
                 "SELECT max(i) FROM n)")  # fmt: skip
@@ -168,3 +198,55 @@ def test_only_commits_that_could_add_a_key_count(site, survey_of):
     assert commits() == (3, 4)
     commit(update(Token).values(handle="y"))
     assert survey.report().keys['Odd "name": 100%.handle'].commits == 1
+
+
+def test_with_nothing_attached_everything_is(site):
+    with Survey(site.engine) as survey:
+        site.miss(100)
+        assert survey.report().code.endswith("install()\nguard.attach(Session)")
+        with site.engine.connect() as connection:
+            connection.scalar(select(User.id).where(User.id == 404))
+    assert survey.report().keys["users.id"].skippable == 101
+    assert survey.report().code.endswith("guard.attach(Session)\nguard.attach(engine)")
+
+
+def test_a_session_that_is_bound_to_a_connection(site, survey_of):
+    def miss():
+        with site.engine.connect() as connection, site.Session(bind=connection) as session:
+            session.get(User, 404)
+
+    with survey_of(site) as survey:
+        miss()
+    guard = site.guard(User.id)
+    miss()
+    assert survey.report().keys["users.id"].skippable == total(guard, "skipped") == 1
+
+
+@pytest.mark.parametrize("kind", ["sqlite", pytest.param("psycopg", marks=pytest.mark.slow)])
+def test_every_form_that_a_guard_skips_is_skippable(open_site, survey_of, kind):
+    site, overlooked = open_site(kind), {}
+    for name, form in SKIPPED.items():
+        with survey_of(site) as survey:
+            site.run(lambda session, form=form: form(session, 99))
+        keys = survey.report().keys
+        if not any(key.skippable for key in keys.values()):
+            overlooked[name] = {name: key.reasons for name, key in keys.items()}
+    assert overlooked == {"criteria": {}}  # whose only key is in an option, where it does not look
+
+
+def test_statements_that_differ_only_in_their_parameters_names(memory, survey_of):
+    survey = survey_of(memory)
+    for value in (404, bindparam("named", 404)):
+        memory.run(run(select(User).where(User.id == value)))
+    assert survey.report().keys["users.id"].skippable == 2
+
+
+def test_a_membership_test_is_the_link_table_s(memory, survey_of):
+    Team.metadata.create_all(memory.engine)
+    survey = survey_of(memory)
+    with memory.Session() as session:
+        session.add_all([team := Team(id=1), Player(id=2)])
+        session.commit()
+        assert not session.scalar(team.players.select().where(Player.id == 2))
+    skippable = {name for name, key in survey.report().keys.items() if key.skippable}
+    assert skippable == {"link.team_id,player_id"}

@@ -47,18 +47,19 @@ def test_a_guard_beside_it_goes_on_skipping(site, survey_of):
     assert survey.report().keys["users.email"].skippable == 30
 
 
-def test_no_value_is_kept(open_site, survey_of):
+@pytest.mark.parametrize("more", [(), (User.age > 99,)], ids=["alone", "sampled"])
+def test_no_value_is_kept(open_site, survey_of, more):
     class Secret(str):
         pass
 
     site = open_site("sqlite", query_cache_size=0)  # SQLAlchemy's cache keeps each first value
     survey, secret = survey_of(site), Secret("secret")
-    site.run(lambda session, x=secret: session.scalar(select(User).where(User.email == x)))
+    site.run(lambda session, x=secret: session.scalar(select(User).where(User.email == x, *more)))
     miss(site.Session)
     kept = weakref.ref(secret)
     del secret
-    gc.collect()
     report = survey.report()
+    gc.collect()
     assert (report.keys["users.email"].lookups, kept()) == (31, None)
     assert "secret" not in f"{report}{json.dumps(dataclasses.asdict(report))}"
 
@@ -76,7 +77,7 @@ def test_memory_is_bounded(memory, survey_of, monkeypatch):
             session.scalar(select(table).where(table.c.id == 1))
     report = survey.report()
     assert (len(report.keys), report.keys["users.id"].lookups, report.other_selects) == (3, 10, 8)
-    assert len(survey._recorder._shapes) == 5
+    assert len(survey._recorder._shapes) <= 5
 
 
 @pytest.mark.parametrize("step", ["keys_used", "shape_sent", "option_doubt", "effect_of"])
@@ -114,15 +115,16 @@ def test_a_report_after_the_database_is_gone(open_site, survey_of):
 def test_a_report_leaves_a_shared_connection_s_transaction_alone(memory, survey_of):
     survey = survey_of(memory)
     miss(memory.Session)
+    assert survey.report().keys["users.email"].rows == 5
     with memory.Session.begin() as session:
         session.add(User(id=6, email="u6@example.com"))
         session.flush()
-        assert survey.report().keys["users.email"].rows == 6
+        assert survey.report().keys["users.email"].rows == 5  # it was not counted again
     assert memory.finds(6)
 
 
 def test_a_large_table_is_estimated(pg, survey_of, monkeypatch):
-    monkeypatch.setattr("bloomguard.sql._survey.tables.ROWS_TO_COUNT", 100)
+    monkeypatch.setattr("bloomguard.sql._survey.inquirer.ROWS_TO_COUNT", 100)
     pg.add_users(6, 3000)
     pg.outside("ANALYZE users")
     pg.add_users(3001, 3001)

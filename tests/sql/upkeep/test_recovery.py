@@ -15,6 +15,8 @@ from bloomguard import BloomFilter
 from tests.support.models import User
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 PREAMBLE = """
 import os, re, signal, sys, warnings
 warnings.filterwarnings("ignore", ".*multi-threaded")  # from a fork, since Python 3.12

@@ -1,92 +1,40 @@
-"""PostgreSQL's backend. A key's log is read as its schema version needs: see version_2.py."""
+"""PostgreSQL with triggers. A key's log is read as its schema version needs: see version_2.py."""
 
-import functools
-import importlib.util
+import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import URL, Connection, Dialect, Engine, SingletonThreadPool, StaticPool, text
+from sqlalchemy import Connection, text
 
 from bloomguard._common.sizing import SizingPolicy
-from bloomguard._errors import BloomguardError, InstallError
+from bloomguard._errors import InstallError
+from bloomguard.sql._backends import base
 from bloomguard.sql._backends.base import (
-    Backend,
-    BackendOptions,
+    Installed,
     InstallOptions,
     Migration,
     Report,
     Saving,
 )
 from bloomguard.sql._backends.connections import Connections
-from bloomguard.sql._backends.key_spec import KeySpec
-from bloomguard.sql._backends.loop_polls import LoopPolls
-from bloomguard.sql._backends.network_polls import NetworkPolls
-from bloomguard.sql._backends.polling import Polls
+from bloomguard.sql._backends.polling import Reader
 from bloomguard.sql._backends.postgresql import catalog, dry_run, inside, install
-from bloomguard.sql._backends.postgresql.binding import PostgresBinding
-from bloomguard.sql._backends.postgresql.log import Log, key_sql
-from bloomguard.sql._backends.postgresql.poll import PostgresPoller
+from bloomguard.sql._backends.postgresql.channels import open_channel
+from bloomguard.sql._backends.postgresql.log import Log
 from bloomguard.sql._backends.postgresql.transactions import run_verbatim, transaction
 from bloomguard.sql._backends.postgresql.version_1 import Version1
 from bloomguard.sql._backends.postgresql.version_2 import Version2
 from bloomguard.sql._backends.signals import NotInstalled
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
+from bloomguard.sql._keys.spec import KeySpec
 from bloomguard.sql._sqlalchemy.greenlets import wait_in_greenlet
 
-_SEES_ALL_COMMITS = ("READ COMMITTED", "READ_COMMITTED", "READ UNCOMMITTED", "AUTOCOMMIT")
 
-
-class PostgresBackend(Backend):
-    drivers = ("psycopg", "psycopg2", "asyncpg")
-    binding_class = PostgresBinding
-    has_quiet_windows = True
-    saves_in_background = True
-
-    def __init__(self, engine: Engine, options: BackendOptions) -> None:
-        if isinstance(engine.pool, StaticPool | SingletonThreadPool):
-            raise InstallError(
-                f"under {type(engine.pool).__name__} sessions see each other's uncommitted rows, "
-                "which a guard cannot: use the default pool"
-            )
-        super().__init__(engine, options)
-        self.binding = self.binding_class(engine.dialect)
-        self.connections = Connections(engine)
-        if engine.dialect.is_async:
-            self.polls = LoopPolls.shared(self, self.connections, PostgresPoller)
-        elif options.background:
-            with_time_limit = functools.partial(PostgresPoller, with_time_limit=True)
-            self.polls = NetworkPolls.shared(self, self.connections, with_time_limit)
-        else:
-            self.polls = Polls.shared(self, self.connections, PostgresPoller)
-
-    @classmethod
-    def usable_url(cls, url: URL) -> URL:
-        if "+" in url.drivername:
-            cls.check_driver(url.drivername.partition("+")[2])
-            return url
-        for driver in cls.drivers:
-            if importlib.util.find_spec(driver):
-                return url.set(drivername=f"postgresql+{driver}")
-        raise BloomguardError("no PostgreSQL driver is installed: pip install 'psycopg[binary]'")
-
-    @classmethod
-    def create_guard(cls, migration: Migration, spec: KeySpec, options: InstallOptions) -> None:
-        install.create(migration, [spec], options)
-
-    @classmethod
-    def drop_guard(cls, migration: Migration, spec: KeySpec) -> None:
-        install.drop(migration, spec)
-
-    @classmethod
-    def owns(cls, kind: str, name: str) -> bool:
-        return kind == "schema" and bool(re.fullmatch(r"bloomguard(_\d+)?", name))
-
-    def install(
-        self, connection: Connection, specs: list[KeySpec], options: InstallOptions
-    ) -> None:
-        install.install(connection, specs, options)
+class PostgresInstaller:
+    def install(self, connection: Connection, keys: Mapping[KeySpec, InstallOptions]) -> None:
+        install.install(connection, keys)
 
     def needs_sql(self, connection: Connection, spec: KeySpec, options: InstallOptions) -> bool:
         return dry_run.needs_sql(connection, spec, options)
@@ -94,36 +42,50 @@ class PostgresBackend(Backend):
     def uninstall(self, connection: Connection, specs: list[KeySpec]) -> None:
         install.uninstall(connection, specs)
 
-    def installed(self, connection: Connection) -> list[KeySpec]:
-        with transaction(connection):
+    def installed(self, connection: Connection) -> dict[KeySpec, Installed]:
+        with _in_any_transaction(connection):
             usual = connection.scalar(text("SELECT current_schema()"))
-            rows = [entry.row for entry in catalog.entries(connection)]
-        specs = {
-            KeySpec(
-                None if row.schema_name == usual else row.schema_name,
-                row.table_name,
-                tuple(row.column_names),
-            )
-            for row in rows
-        }
-        return sorted(specs, key=lambda spec: spec.name)
-
-    @staticmethod
-    def estimate_rows(connection: Connection, spec: KeySpec) -> int | None:
-        plan = run_verbatim(connection, f"EXPLAIN SELECT FROM {catalog.table_sql(spec)}").scalar()
-        found = re.search(r" rows=(\d+) width=\d+\)$", plan)
-        return int(found[1]) if found else None
+            entries = catalog.entries(connection)
+        found = {}
+        # A former owner's remains may list a key too.
+        for entry in sorted(entries, key=lambda entry: not entry.problem):
+            row = entry.row
+            schema = None if row.schema_name == usual else row.schema_name
+            spec = KeySpec(schema, row.table_name, tuple(row.column_names))
+            found[spec] = Installed(entry.options, not entry.problem)
+        return dict(sorted(found.items(), key=lambda item: item[0].name))
 
     def resolve(self, connection: Connection, spec: KeySpec) -> KeySpec:
         sql = text(
             "SELECT current_schema(), (SELECT nspname FROM pg_catalog.pg_class c, "
             "pg_catalog.pg_namespace n WHERE n.oid = relnamespace AND c.oid = CAST(:table AS oid))"
         )
-        with transaction(connection):
+        with _in_any_transaction(connection):
             table = None if spec.schema else catalog.relation_of(connection, spec)
             usual, found_in = connection.execute(sql, {"table": table}).one()
         schema = spec.schema or found_in
         return replace(spec, schema=None if schema == usual else schema)
+
+    def canonical(self, spec: KeySpec) -> object:
+        return spec
+
+    def create_guard(self, migration: Migration, spec: KeySpec, options: InstallOptions) -> None:
+        install.create(migration, {spec: options})
+
+    def drop_guard(self, migration: Migration, spec: KeySpec) -> None:
+        install.drop(migration, spec)
+
+    def owns(self, kind: str, name: str) -> bool:
+        return kind == "schema" and bool(re.fullmatch(r"bloomguard(_\d+)?", name))
+
+
+class PostgresLog(base.Log):
+    has_quiet_windows = True
+    saves_in_background = True
+
+    @staticmethod
+    def open_reader(connection: Connection, connections: Connections) -> Reader:
+        return open_channel(connection, connections)
 
     def saved_bytes(self, connection: Connection, spec: KeySpec) -> bytes | None:
         log = _find_log(connection, spec)
@@ -131,7 +93,8 @@ class PostgresBackend(Backend):
             return log.saved_bytes(connection)
 
     def load(self, connection: Connection, spec: KeySpec) -> SyncedFilter | None:
-        return _find_log(connection, spec).load(connection)
+        synced = _find_log(connection, spec).load(connection)
+        return synced and _identified(synced)
 
     def build(
         self,
@@ -142,7 +105,7 @@ class PostgresBackend(Backend):
         *,
         saving: Saving,
     ) -> SyncedFilter:
-        return _find_log(connection, spec).build(connection, policy, report, saving)
+        return _identified(_find_log(connection, spec).build(connection, policy, report, saving))
 
     def catch_up(self, connection: Connection, synced: SyncedFilter) -> None:
         _log_of(synced).catch_up(connection, synced)
@@ -171,9 +134,6 @@ class PostgresBackend(Backend):
             with connection.execution_options(isolation_level="AUTOCOMMIT").begin():
                 run_verbatim(connection, sql)
 
-    def key_sql(self, synced: SyncedFilter) -> str:
-        return key_sql(synced)
-
     def read_inside(
         self, connection: Connection, synced: SyncedFilter, place: Any, *, holds_log: bool
     ) -> tuple[Any, bool]:
@@ -181,25 +141,9 @@ class PostgresBackend(Backend):
             return None, False
         return _log_of(synced).read_inside(connection, synced, place, holds_log=holds_log)
 
-    def vet(self, connection: Connection, synced: SyncedFilter, *, old: bool) -> str | None:
-        sql = text(
-            "SELECT CAST(to_regclass(CAST(:name AS text)) AS oid), "
-            "current_setting('transaction_isolation')"
-        )
-        relation, level = connection.execute(sql, {"name": catalog.table_sql(synced.spec)}).one()
-        if relation != self._relation_of(synced):
-            return "other_table"
-        return self.isolation_doubt(connection.dialect, {"isolation_level": level.upper()})
 
-    def _relation_of(self, synced: SyncedFilter) -> int:
-        return _log_of(synced).relation
-
-    @staticmethod
-    def isolation_doubt(dialect: Dialect, options: Any) -> str | None:
-        level = options.get("isolation_level")
-        if level in (None, "AUTOCOMMIT"):
-            level = dialect.default_isolation_level
-        return None if level in _SEES_ALL_COMMITS else "isolation_level"
+def _in_any_transaction(connection: Connection) -> contextlib.AbstractContextManager[None]:
+    return contextlib.nullcontext() if connection.in_transaction() else transaction(connection)
 
 
 def _find_log(connection: Connection, spec: KeySpec) -> Log:
@@ -214,3 +158,8 @@ def _find_log(connection: Connection, spec: KeySpec) -> Log:
 def _log_of(synced: SyncedFilter) -> Log:
     log: Log = synced.position.log
     return log
+
+
+def _identified(synced: SyncedFilter) -> SyncedFilter:
+    synced.identity = _log_of(synced).relation
+    return synced

@@ -5,8 +5,8 @@ from typing import Any
 from sqlalchemy import types
 from sqlalchemy.dialects.postgresql import CITEXT, DOMAIN
 
-from bloomguard.sql._backends.binding import Binding, Processor
-from bloomguard.sql._backends.kinds import name_and_details
+from bloomguard.sql._keys.binding import Binding, Processor
+from bloomguard.sql._keys.kinds import Kind
 
 _TAKE_PLAIN_TEXT = ("padded", "citext")
 _ALWAYS_DETERMINISTIC = (None, "C", "POSIX")
@@ -19,19 +19,19 @@ class PostgresBinding(Binding):
             return process
         binary = type(self.dialect.loaded_dbapi.Binary(b""))
 
-        def process_and_unwrap(value: Any) -> Any:
-            sent = process(value)
+        def process_and_unwrap(value: object) -> object:
+            sent: Any = process(value)
             if type(sent) is binary:
                 return sent.obj if driver == "psycopg" else sent.adapted
             return sent
 
         return process_and_unwrap
 
-    def kind_compared(self, bound_as: types.TypeEngine[Any], column_kind: str) -> str:
-        sent, (held, details) = self.kind_sent(bound_as), name_and_details(column_kind)
+    def kind_compared(self, bound_as: types.TypeEngine[Any], column: Kind) -> str:
+        sent, held = self.kind_sent(bound_as), column.name
         if sent.startswith("int") and held.startswith("int"):
             return min(sent, held)
-        if self.collation_sent(bound_as) not in (*_ALWAYS_DETERMINISTIC, details.get("collation")):
+        if self.collation_sent(bound_as) not in (*_ALWAYS_DETERMINISTIC, column.collation):
             return ""
         return held if sent == held or (sent == "text" and held in _TAKE_PLAIN_TEXT) else ""
 

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, text
 
-from bloomguard.sql._backends.base import check_version
-from bloomguard.sql._backends.key_spec import KeySpec, quote
+from bloomguard.sql._backends.base import InstallOptions, check_version
 from bloomguard.sql._backends.postgresql.scripts import script
 from bloomguard.sql._backends.postgresql.transactions import run_verbatim
 from bloomguard.sql._backends.signals import NotPermitted
+from bloomguard.sql._keys.spec import KeySpec, quote
 
-VERSION = 2
+_NEWEST_READER = 2  # schema version 3 keeps the functions by which version 2 is read
 
 
 class Entry(NamedTuple):
@@ -25,6 +25,16 @@ class Entry(NamedTuple):
         problem: str | None = self.row.problem
         return problem
 
+    @property
+    def options(self) -> InstallOptions:
+        if self.row.version == 1:
+            return InstallOptions()
+        return InstallOptions(self.row.quiet_window / 1e6, self.row.published)
+
+    @property
+    def is_up_to_date(self) -> bool:
+        return bool(getattr(self.row, "has_best_triggers", False))  # which came with version 3
+
 
 def table_sql(spec: KeySpec) -> str:
     return ".".join(map(quote, filter(None, [spec.schema, spec.table])))
@@ -32,20 +42,37 @@ def table_sql(spec: KeySpec) -> str:
 
 def relation_of(connection: Connection, spec: KeySpec) -> int | None:
     sql = text("SELECT CAST(to_regclass(CAST(:name AS text)) AS oid)")
-    relation: int | None = connection.scalar(sql, {"name": table_sql(spec)})
+    try:
+        relation: int | None = connection.scalar(sql, {"name": table_sql(spec)})
+    except UnicodeEncodeError:
+        check_encodings(connection, spec)
+        raise
     return relation
+
+
+def check_encodings(connection: Connection, spec: KeySpec) -> None:
+    sql = "SELECT pg_catalog.pg_client_encoding(), pg_catalog.getdatabaseencoding()"
+    client, database = run_verbatim(connection, sql).one()
+    if database != "UTF8":
+        raise spec.refused("the database's encoding is not UTF8")
+    if client != "UTF8":
+        raise spec.refused(
+            f"this connection's client_encoding is {client}: connect with client_encoding=utf8"
+        )
 
 
 def entries(connection: Connection) -> list[Entry]:
     return [
         Entry(home.name, row)
         for home in run_verbatim(connection, script("homes.sql")).all()
+        if home.is_usable
         for row in run_verbatim(connection, f"SELECT * FROM {home.name}.list()")
     ]
 
 
 def find(connection: Connection, spec: KeySpec) -> Entry | None:
     """Anyone can make a schema like ours, so it must be the owner's, or have a trigger there."""
+    check_encodings(connection, spec)
     key = {"relation": relation_of(connection, spec), "columns": list(spec.columns)}
     if key["relation"] is None:
         return None
@@ -68,9 +95,9 @@ def find(connection: Connection, spec: KeySpec) -> Entry | None:
                 f"have the table's owner run SELECT {home.name}.seal('')"
             )
         listed = f"list() WHERE (relation, column_names) = ({arguments})"
-        listed = listed if home.is_version_1 else f"list({arguments})"
+        listed = listed if home.version == 1 else f"list({arguments})"
         if row := connection.execute(text(f"SELECT * FROM {home.name}.{listed}"), key).first():
-            check_version(spec, row.version, newest=VERSION)
+            check_version(spec, row.version, newest=_NEWEST_READER)
             return Entry(home.name, row)
     return None
 

@@ -1,58 +1,72 @@
-"""Sends a poll's statement, as cheaply as each driver and a pooler allow."""
+"""Sends a poll's statement, within the time limit, as cheaply as each driver and a pooler allow.
+
+Only a session that is ours alone gets settings and prepared statements. One that a pooler or the
+application's own pool may hand to someone else is left as it was found.
+"""
 
 import abc
 import asyncio
 import contextlib
+import functools
 import hashlib
 import re
-import select
-import time
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import Connection
 
+from bloomguard._errors import BloomguardError
+from bloomguard._runtime import clock
+from bloomguard._runtime.waiting import wait_for_input
+from bloomguard.sql._backends.connections import Connections
 from bloomguard.sql._backends.polling import POLL_TIMEOUT
-from bloomguard.sql._backends.postgresql.watchdog import Watchdog
-from bloomguard.sql._backends.signals import Reconnect
+from bloomguard.sql._backends.postgresql import libpq
+from bloomguard.sql._backends.signals import Reconnect, TimedOut
+from bloomguard.sql._backends.synced_filter import SyncedFilter
+from bloomguard.sql._engine.failures import DatabaseAttempt
 from bloomguard.sql._sqlalchemy.connections import pooled
 from bloomguard.sql._sqlalchemy.greenlets import wait_in_greenlet
 
+_TRUSTED_SHARE = 0.97  # of a window: the two clocks need not run at the same speed
 _MOST_STATEMENTS = 500  # each change of a table or its partitions brings new ones
+_ABOUT_SESSION = "SELECT current_setting('default_transaction_isolation'), pg_backend_pid()"
 # A generic plan is the one that is kept. A log that was empty then must still be read by its index.
-_PLAN_ONCE = {
+_SETTINGS = {
     "plan_cache_mode": "force_generic_plan",
     "enable_seqscan": "off",
     "enable_bitmapscan": "off",
     "jit": "off",
+    "default_transaction_isolation": "read committed",
 }
+_SET_UP = "SELECT " + ", ".join(f"set_config('{k}', '{v}', false)" for k, v in _SETTINGS.items())
+
+Row = Sequence[Any]
+Prepared = Callable[[tuple[str, ...]], Row]
 
 
-def open_channel(connection: Connection, *, with_time_limit: bool) -> "BaseChannel":
-    """Under asyncio the caller sees to the time limit."""
+class ServerError(BloomguardError):
+    """Without the server's message, which could quote a key."""
+
+    def __init__(self, sqlstate: str | None) -> None:
+        super().__init__(f"the server refused a poll ({sqlstate})")
+        self.sqlstate = sqlstate
+
+
+def open_channel(connection: Connection, connections: Connections) -> "BaseChannel":
     name = connection.dialect.driver
-    sql = "SELECT current_setting('default_transaction_isolation'), pg_backend_pid()"
-    default_level, server_pid = connection.exec_driver_sql(sql).one()
-    connection.rollback()
-    driver: Any = pooled(connection).driver_connection
-    # A pooler makes up the process id that it announces.
-    is_direct = server_pid == (
-        driver.get_server_pid() if name == "asyncpg" else driver.info.backend_pid
-    )
-    # asyncpg prepares and runs a statement in two steps, which a pooler could split.
-    if default_level != "read committed" or (name == "asyncpg" and not is_direct):
-        connection.execution_options(isolation_level="READ COMMITTED")
-        return CursorChannel(connection, with_time_limit)
-    connection.execution_options(isolation_level="AUTOCOMMIT")
-    if not is_direct:
-        return CursorChannel(connection, with_time_limit)
-    settings = ", ".join(f"set_config('{k}', '{v}', false)" for k, v in _PLAN_ONCE.items())
-    connection.exec_driver_sql(f"SELECT {settings}")
-    if name == "psycopg":
-        return LibpqChannel(connection, with_time_limit)
     if name == "asyncpg":
-        return AsyncpgChannel(connection)
-    return Psycopg2Channel(connection, with_time_limit)
+        return AsyncpgChannel(connection, connections)
+    if name == "psycopg2" and not libpq.library():
+        return CursorChannel(connection, connections)
+    return LibpqChannel(connection, connections)
+
+
+def driver_switches(name: str) -> bool:
+    """Whether the application's own queries let other greenlets run."""
+    if name == "psycopg2":
+        return sys.modules["psycopg2.extensions"].get_wait_callback() is not None
+    return name == "psycopg" and sys.modules["psycopg.waiting"].wait.__name__ != "wait_c"
 
 
 def with_percent_marks(sql: str) -> str:
@@ -61,132 +75,199 @@ def with_percent_marks(sql: str) -> str:
 
 
 class BaseChannel(abc.ABC):
-    """A Channel."""
-
-    keeps_plans = True
-
-    def __init__(self, connection: Connection) -> None:
-        self._pooled = pooled(connection)
-        self._driver: Any = self._pooled.driver_connection
-        self._statements: dict[str, Any] = {}
-
-    def ask(self, sql: str, parameters: tuple[str, ...]) -> Sequence[Any]:
-        if (statement := self._statements.get(sql)) is None:
-            if len(self._statements) >= _MOST_STATEMENTS:
-                raise Reconnect
-            name = f"bloomguard_{hashlib.sha256(sql.encode()).hexdigest()[:16]}"
-            statement = self._statements[sql] = self._prepare(sql, name, len(parameters))
-        return self._run(statement, parameters)
-
-    def close(self) -> None:  # noqa: B027
-        """Free what it holds apart from its connection."""
-
-    @abc.abstractmethod
-    def _prepare(self, sql: str, name: str, parameters: int) -> Any: ...
-
-    @abc.abstractmethod
-    def _run(self, statement: Any, parameters: tuple[str, ...]) -> Sequence[Any]: ...
-
-
-class CursorChannel(BaseChannel):
-    """For any driver. It leaves nothing in the session, which a pooler may hand to someone else."""
+    """The poller's Reader, and the log's Channel."""
 
     keeps_plans = False
 
-    def __init__(self, connection: Connection, with_time_limit: bool) -> None:
-        super().__init__(connection)
-        self._is_numbered = connection.dialect.driver == "asyncpg"
-        self._commits = connection.get_execution_options()["isolation_level"] != "AUTOCOMMIT"
-        self._cursor = self._pooled.cursor()
-        self._watchdog = Watchdog(self._driver.fileno()) if with_time_limit else None
+    def __init__(self, connection: Connection, connections: Connections) -> None:
+        self._pooled = pooled(connection)
+        self._driver: Any = self._pooled.driver_connection
+        self._connections = connections
+        self._statements: dict[str, Prepared] = {}
+        self._is_set_up = self._must_begin = False
+        self._pooled.rollback()  # whatever a `connect` listener has begun
 
-    def ask(self, sql: str, parameters: tuple[str, ...]) -> Sequence[Any]:
-        with self._watchdog or contextlib.nullcontext():
-            return super().ask(sql, parameters)
+    def poll(self, synced: SyncedFilter, window: float) -> float:
+        if not self._is_set_up:
+            self._set_up()
+        quiet: int = synced.position.log.poll(self, synced, round(window * 1e6))
+        return quiet / 1e6 * _TRUSTED_SHARE
 
-    def close(self) -> None:
-        if self._watchdog:
-            self._watchdog.close()
+    def close(self, *, is_idle: bool) -> None:
+        self._statements.clear()
+        if not is_idle:
+            self._cut_off()
 
-    def _prepare(self, sql: str, name: str, parameters: int) -> str:
-        return sql if self._is_numbered else with_percent_marks(sql)
+    def ask(self, sql: str, parameters: tuple[str, ...]) -> Row:
+        if not self.keeps_plans:
+            return self._ask_once(sql, parameters)
+        if (run := self._statements.get(sql)) is None:
+            if len(self._statements) >= _MOST_STATEMENTS:
+                raise Reconnect
+            name = f"bloomguard_{hashlib.sha256(sql.encode()).hexdigest()[:16]}"
+            run = self._statements[sql] = self._prepare(sql, name)
+        return run(parameters)
 
-    def _run(self, statement: str, parameters: tuple[str, ...]) -> Sequence[Any]:
-        self._cursor.execute(statement, parameters)
-        row: Sequence[Any] = self._cursor.fetchall()[0]
-        if self._commits:
-            self._pooled.commit()
-        return row
+    def _set_up(self) -> None:
+        level, server_pid = self._ask_once(_ABOUT_SESSION, ())
+        if self._can_prepare(int(server_pid)) and not self._connections.are_lent:
+            self._ask_once(_SET_UP, ())
+            self.keeps_plans = True
+        else:
+            self._must_begin = level != "read committed"
+        self._is_set_up = True
 
+    def _can_prepare(self, server_pid: int) -> bool:
+        """Not behind a pooler, which makes up the process id that it announces."""
+        return bool(server_pid == self._driver.info.backend_pid)
 
-class Psycopg2Channel(CursorChannel):
-    keeps_plans = True
+    @abc.abstractmethod
+    def _ask_once(self, sql: str, parameters: tuple[str, ...]) -> Row:
+        """In a transaction that sees all commits, if `_must_begin`."""
 
-    def _prepare(self, sql: str, name: str, parameters: int) -> str:
-        self._cursor.execute(f"PREPARE {name} AS {sql}")
-        return f"EXECUTE {name} ({', '.join(['%s'] * parameters)})"
+    def _prepare(self, sql: str, name: str) -> Prepared:
+        return functools.partial(self._ask_once, sql)
 
-
-class AsyncpgChannel(BaseChannel):
-    def _prepare(self, sql: str, name: str, parameters: int) -> Any:
-        return wait_in_greenlet(self._driver.prepare(sql, name=name))
-
-    def _run(self, statement: Any, parameters: tuple[str, ...]) -> Sequence[Any]:
-        rows: Sequence[Sequence[Any]] = wait_in_greenlet(statement.fetch(*parameters))
-        return rows[0]
+    @abc.abstractmethod
+    def _cut_off(self) -> None:
+        """End the connection without waiting for the server."""
 
 
 class LibpqChannel(BaseChannel):
-    """psycopg's own layer over libpq, since its cursor costs half as much as the server's work."""
+    """Below the driver's cursor, which costs half as much as the server's work."""
 
-    def __init__(self, connection: Connection, with_time_limit: bool) -> None:
-        super().__init__(connection)
-        self._libpq = self._driver.pgconn
-        self._patience = POLL_TIMEOUT if with_time_limit else None
+    def __init__(self, connection: Connection, connections: Connections) -> None:
+        super().__init__(connection, connections)
+        self._libpq = getattr(self._driver, "pgconn", None) or libpq.Psycopg2Libpq(self._driver)
         self._wait = self._wait_on_loop if connection.dialect.is_async else self._wait_in_thread
-        self._readable = select.poll()
-        self._readable.register(self._libpq.socket, select.POLLIN)
 
-    def _prepare(self, sql: str, name: str, parameters: int) -> bytes:
+    def _ask_once(self, sql: str, parameters: tuple[str, ...]) -> Row:
+        def send(sql: str, *values: str) -> Row:
+            self._libpq.send_query_params(sql.encode(), [value.encode() for value in values])
+            return self._answer()
+
+        if not self._must_begin:
+            return send(sql, *parameters)
+        send("BEGIN ISOLATION LEVEL READ COMMITTED")
+        row = send(sql, *parameters)
+        send("COMMIT")
+        return row
+
+    def _prepare(self, sql: str, name: str) -> Prepared:
         self._libpq.send_prepare(name.encode(), sql.encode())
-        self._result()
-        return name.encode()
+        self._answer()
 
-    def _run(self, statement: bytes, parameters: tuple[str, ...]) -> Sequence[Any]:
-        self._libpq.send_query_prepared(statement, [one.encode() for one in parameters])
-        result = self._result()
-        values = [result.get_value(0, n) for n in range(result.nfields)]
-        return [None if value is None else value.decode() for value in values]
+        def run(parameters: tuple[str, ...]) -> Row:
+            self._libpq.send_query_prepared(name.encode(), [one.encode() for one in parameters])
+            return self._answer()
 
-    def _result(self) -> Any:
-        libpq, result = self._libpq, None
-        deadline = self._patience and time.monotonic() + self._patience
+        return run
+
+    def _cut_off(self) -> None:
+        self._libpq.finish()
+
+    def _answer(self) -> Row:
+        connection, result = self._libpq, None
+        deadline = clock.now() + POLL_TIMEOUT
         while True:
-            while (is_unsent := libpq.flush()) or libpq.is_busy():
-                # Only a long statement can fill the socket, so that case just tries again soon.
-                self._wait(0.001 if is_unsent else self._patience)
-                libpq.consume_input()
-                if deadline and time.monotonic() > deadline and libpq.is_busy():
-                    raise TimeoutError
-            if (latest := libpq.get_result()) is None:
+            while (is_unsent := connection.flush()) or connection.is_busy():
+                left = max(0.0, deadline - clock.now())
+                if is_unsent and left:  # only a long statement can fill the socket
+                    self._wait(0.001)
+                elif not self._wait(left):
+                    raise TimedOut
+                connection.consume_input()
+            if (latest := connection.get_result()) is None:
                 break
             result = latest
         if result is None or result.status not in (1, 2):  # a command's, or rows
-            from psycopg import errors
+            sqlstate = result.error_field(ord("C")) if result else None
+            raise ServerError(sqlstate.decode() if sqlstate else None)
+        columns = range(result.nfields if result.status == 2 else 0)
+        values = [result.get_value(0, n) for n in columns]
+        return [None if value is None else value.decode() for value in values]
 
-            raise errors.error_from_result(result) if result else errors.OperationalError()
-        return result
+    def _wait_in_thread(self, seconds: float) -> bool:
+        may_switch = self._connections.driver_switches()
+        return wait_for_input(self._libpq.socket, seconds, switch=may_switch)
 
-    def _wait_in_thread(self, seconds: float | None) -> None:
-        self._readable.poll(seconds and seconds * 1000)
-
-    def _wait_on_loop(self, seconds: float | None) -> None:
+    def _wait_on_loop(self, seconds: float) -> bool:
         loop, socket = asyncio.get_running_loop(), self._libpq.socket
-        if seconds:
-            return wait_in_greenlet(asyncio.sleep(seconds))
-        readable = asyncio.Event()
-        loop.add_reader(socket, readable.set)
+        woken: asyncio.Future[None] = loop.create_future()
+
+        def wake() -> None:
+            if not woken.done():
+                woken.set_result(None)
+
+        timer = loop.call_later(seconds, wake)
         try:
-            wait_in_greenlet(readable.wait())
+            loop.add_reader(socket, wake)
+            wait_in_greenlet(woken)
         finally:
+            timer.cancel()
             loop.remove_reader(socket)
+        return wait_for_input(socket, 0)  # a busy loop may be late for an answer that was not
+
+
+class CursorChannel(BaseChannel):
+    """Through SQLAlchemy's adapter, always in a transaction. By itself it has no time limit."""
+
+    def __init__(self, connection: Connection, connections: Connections) -> None:
+        super().__init__(connection, connections)
+        connection.execution_options(isolation_level="READ COMMITTED")
+        self._is_numbered = connection.dialect.driver == "asyncpg"
+
+    def _can_prepare(self, server_pid: int) -> bool:
+        return False
+
+    def _ask_once(self, sql: str, parameters: tuple[str, ...]) -> Row:
+        with contextlib.closing(self._pooled.cursor()) as cursor:
+            cursor.execute(sql if self._is_numbered else with_percent_marks(sql), parameters)
+            row: Row = cursor.fetchall()[0]
+        self._pooled.commit()
+        return row
+
+    def _cut_off(self) -> None:
+        self._pooled.invalidate()
+
+
+class AsyncpgChannel(CursorChannel):
+    """asyncpg prepares and runs in two steps, which a pooler could split outside a transaction."""
+
+    def _can_prepare(self, server_pid: int) -> bool:
+        return bool(server_pid == self._driver.get_server_pid())
+
+    def _ask_once(self, sql: str, parameters: tuple[str, ...]) -> Row:
+        with self._time_limit():
+            return super()._ask_once(sql, parameters)
+
+    def _prepare(self, sql: str, name: str) -> Prepared:
+        with self._time_limit():
+            statement = wait_in_greenlet(self._driver.prepare(sql, name=name))
+
+        def run(parameters: tuple[str, ...]) -> Row:
+            with self._time_limit():
+                rows: Sequence[Row] = wait_in_greenlet(statement.fetch(*parameters))
+            return rows[0]
+
+        return run
+
+    def _cut_off(self) -> None:
+        self._driver.terminate()
+        super()._cut_off()
+
+    @contextlib.contextmanager
+    def _time_limit(self) -> Iterator[None]:
+        has_run_out = []
+
+        def cut_off() -> None:
+            has_run_out.append(self._driver.terminate())
+
+        timer = asyncio.get_running_loop().call_later(POLL_TIMEOUT, cut_off)
+        try:
+            with DatabaseAttempt(self._connections.engine.dialect) as attempt:
+                yield
+        finally:
+            timer.cancel()
+        if attempt.error:
+            raise TimedOut if has_run_out else attempt.error

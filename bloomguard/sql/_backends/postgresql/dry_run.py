@@ -3,8 +3,9 @@
 from sqlalchemy import Connection, text
 
 from bloomguard.sql._backends.base import InstallOptions
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._backends.migrations import OnConnection
 from bloomguard.sql._backends.postgresql import catalog, install
+from bloomguard.sql._keys.spec import KeySpec
 
 
 def needs_sql(connection: Connection, spec: KeySpec, options: InstallOptions) -> bool:
@@ -13,7 +14,7 @@ def needs_sql(connection: Connection, spec: KeySpec, options: InstallOptions) ->
         if entry and not (entry.problem or install.differs(entry, options)):
             return False
         with connection.begin_nested() as savepoint:
-            install.create(install.Direct(connection), [], options, also_judge=[spec])
+            install.create(OnConnection(connection), {}, also_judge=[spec])
             savepoint.rollback()
         # Version 1 kept no record of the permission, and an upgrade takes it as given.
         is_allowed = entry and (entry.row.version == 1 or entry.row.published)

@@ -6,8 +6,10 @@ from typing import Any
 
 from sqlalchemy import Connection
 
+from bloomguard._errors import BloomguardError
 from bloomguard.sql._backends.postgresql.channels import with_percent_marks
 from bloomguard.sql._backends.signals import Unreadable
+from bloomguard.sql._engine.failures import DatabaseAttempt
 from bloomguard.sql._sqlalchemy.connections import pooled
 from bloomguard.sql._sqlalchemy.greenlets import wait_in_greenlet
 
@@ -33,18 +35,16 @@ def ask(connection: Connection, value: str, parameters: tuple[str, ...], *, may_
     # As hex, because a key that the client's encoding lacks would fail on its way out.
     value = f"pg_catalog.encode(pg_catalog.convert_to({value}, 'UTF8'), 'hex')"
     try:
-        if may_fail:
-            answer = _in_savepoint(connection, value, parameters)
-        else:
+        with DatabaseAttempt(connection.dialect):
+            if may_fail:
+                return bytes.fromhex(_in_savepoint(connection, value, parameters)).decode()
             is_numbered = connection.dialect.driver == "asyncpg"
             sql = f"SELECT {value if is_numbered else with_percent_marks(value)}"
-            answer = _through_cursor(connection, sql, parameters)
-        return bytes.fromhex(answer).decode()
-    except Exception:
-        raise Unreadable from None
+            return bytes.fromhex(_through_cursor(connection, sql, parameters)).decode()
     except BaseException as interruption:
         connection.invalidate(interruption)  # as SQLAlchemy does: a reply may still be on its way
         raise
+    raise Unreadable
 
 
 def _in_savepoint(connection: Connection, value: str, parameters: tuple[str, ...]) -> str:
@@ -52,13 +52,10 @@ def _in_savepoint(connection: Connection, value: str, parameters: tuple[str, ...
     literals = ["E'" + re.sub(r"['\\]", r"\g<0>\g<0>", one) + "'" for one in parameters]
     value = re.sub(r"\$(\d)", lambda number: literals[int(number[1]) - 1], value)
     keep = f"SELECT pg_catalog.set_config('bloomguard.answer', {value}, true)"
-    try:
+    with DatabaseAttempt(connection.dialect):
         return _run_then_answer(connection, f"SAVEPOINT bloomguard; {keep}; RELEASE bloomguard")
-    except Exception:
-        with contextlib.suppress(Exception):
-            undo = "ROLLBACK TO bloomguard; RELEASE bloomguard"
-            _run_then_answer(connection, undo, then="SELECT ''")
-        raise
+    _run_then_answer(connection, "ROLLBACK TO bloomguard; RELEASE bloomguard", then="SELECT ''")
+    raise BloomguardError("the transaction's own keys cannot be read")
 
 
 def _run_then_answer(connection: Connection, script: str, then: str = _ANSWER) -> str:

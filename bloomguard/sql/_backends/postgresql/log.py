@@ -9,12 +9,12 @@ from sqlalchemy.exc import DBAPIError
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard.sql._backends.base import Report, Saving
-from bloomguard.sql._backends.key_spec import KeySpec, quote
-from bloomguard.sql._backends.kinds import name_and_details
 from bloomguard.sql._backends.postgresql import catalog
 from bloomguard.sql._backends.postgresql.transactions import REFUSED, message, sqlstate
 from bloomguard.sql._backends.signals import INSTALL_AGAIN, NotInstalled, Unreadable
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
+from bloomguard.sql._keys.kinds import Kind, Kinds
+from bloomguard.sql._keys.spec import KeySpec, quote
 
 
 class Channel(Protocol):
@@ -30,15 +30,15 @@ def key_sql(synced: SyncedFilter) -> str:
     """A row's key as the triggers log it, whatever casts, overloads and settings there are."""
     columns = list(map(quote, synced.spec.column_names))
 
-    def part_sql(column: str, kind: str) -> str:
-        match name_and_details(kind):
-            case "bytes", _:
+    def part_sql(column: str, kind: Kind) -> str:
+        match kind.name:
+            case "bytes":
                 return f"pg_catalog.concat(chr(92), 'x', encode({column}, 'hex'))"
-            case "padded", _:
+            case "padded":
                 return f"pg_catalog.rtrim(pg_catalog.concat({column}))"
-            case "citext", _:
+            case "citext":
                 return f'pg_catalog.lower(pg_catalog.concat({column}) COLLATE "default")'
-            case _, {"folds": _}:
+            case _ if kind.folds:
                 return f"pg_catalog.lower({column})"
         return column
 
@@ -48,7 +48,7 @@ def key_sql(synced: SyncedFilter) -> str:
 
 
 class Log(abc.ABC):
-    """Its filters' positions have a `log` attribute, which is this object. See Backend."""
+    """Its filters' positions have a `log` attribute, which is this object. See base.Log."""
 
     def __init__(self, spec: KeySpec, entry: catalog.Entry) -> None:
         self.spec = spec
@@ -82,15 +82,15 @@ class Log(abc.ABC):
 
     @abc.abstractmethod
     def poll(self, channel: Channel, synced: SyncedFilter, window: int) -> int:
-        """See Poller.poll. Times are in microseconds."""
+        """See Reader.poll. Times are in microseconds."""
 
     def read_inside(
         self, connection: Connection, synced: SyncedFilter, place: Any, *, holds_log: bool
     ) -> tuple[Any, bool]:
-        """See Backend."""
+        """See base.Log."""
         raise Unreadable
 
-    def check(self, connection: Connection) -> tuple[tuple[str, ...], Any]:
+    def check(self, connection: Connection) -> tuple[Kinds, Any]:
         """Raises InstallError unless the triggers see every write, in this transaction's view.
 
         Returns the columns' kinds, and the key's row of list().
@@ -101,7 +101,7 @@ class Log(abc.ABC):
         sql = f"SELECT {self.home}.judge(CAST(:relation AS oid), CAST(:columns AS text[]))"
         key = {"relation": self.relation, "columns": list(self.spec.columns)}
         try:
-            kinds = tuple(connection.execute(text(sql), key).scalar_one())
+            kinds = tuple(map(Kind.parse, connection.execute(text(sql), key).scalar_one()))
         except DBAPIError as error:
             if sqlstate(error) != REFUSED:
                 raise

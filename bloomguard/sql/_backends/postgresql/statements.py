@@ -6,10 +6,10 @@ Each ends with the same checks, as further columns. They hold names and ids, but
 import hashlib
 
 from bloomguard.sql._backends.base import POLL_LIMIT
-from bloomguard.sql._backends.key_spec import KeySpec
-from bloomguard.sql._backends.kinds import name_and_details
 from bloomguard.sql._backends.postgresql.catalog import table_sql
 from bloomguard.sql._backends.postgresql.position import Partitions
+from bloomguard.sql._keys.kinds import Kinds
+from bloomguard.sql._keys.spec import KeySpec
 
 _NOW = "pg_catalog.pg_current_snapshot()"
 _SINCE = "$1::text::pg_snapshot"
@@ -74,9 +74,8 @@ def partitions_check(home: str, tag: str, relation: int, partitions: Partitions)
     return f"{home}.partitions_when_planned('{tag}', ARRAY[{named}])"
 
 
-def labels_check(kinds: tuple[str, ...]) -> str | None:
+def labels_check(kinds: Kinds) -> str | None:
     """Renaming an enum's label discards no plan, so the labels' versions are read each time."""
-    details = [name_and_details(kind)[1] for kind in kinds]
-    types = ", ".join(str(int(one["type"])) for one in details if "labels" in one)
+    types = ", ".join(str(int(kind.type)) for kind in kinds if kind.type)
     versions = f"SELECT xmin FROM pg_catalog.pg_enum WHERE enumtypid IN ({types}) ORDER BY oid"
     return f"pg_catalog.concat(ARRAY({versions}))" if types else None

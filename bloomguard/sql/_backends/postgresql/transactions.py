@@ -13,6 +13,7 @@ from bloomguard.sql._backends.signals import Busy
 REFUSED = "BG001"  # our own code, for a key that cannot be guarded
 NOT_ALLOWED = "42501"
 READ_ONLY = "25006"
+CHANGED_MEANWHILE = ("42P01", "42703", "42883", "3F000")  # a table, column, function or schema
 _CONTENDED = ("55P03", "40P01", "40001")  # lock timeout, deadlock, lost a race
 _UNLIMITED = "'statement_timeout', 'idle_in_transaction_session_timeout', 'transaction_timeout'"
 

@@ -14,7 +14,6 @@ from sqlalchemy import Connection, text
 
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard.sql._backends.base import POLL_LIMIT, Report, Saving
-from bloomguard.sql._backends.key_spec import KeySpec, quote
 from bloomguard.sql._backends.postgresql import catalog
 from bloomguard.sql._backends.postgresql.log import Channel, Log, key_sql
 from bloomguard.sql._backends.postgresql.position import check_order
@@ -22,6 +21,8 @@ from bloomguard.sql._backends.postgresql.transactions import run_verbatim, strea
 from bloomguard.sql._backends.rate import Rate
 from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter, empty_filter, parse_saved
+from bloomguard.sql._keys.kinds import Kinds
+from bloomguard.sql._keys.spec import KeySpec, quote
 
 _LOCK_CLASS = 1651273581
 _MOST_COMMITS_A_SECOND = 10  # this version leaves it to readers to let writers win
@@ -122,7 +123,7 @@ class Version1(Log):
         return quiet
 
     @contextlib.contextmanager
-    def _view(self, connection: Connection) -> Iterator[tuple[tuple[str, ...], Position, bool]]:
+    def _view(self, connection: Connection) -> Iterator[tuple[Kinds, Position, bool]]:
         with transaction(connection):
             connection.execute(text("SELECT bloomguard.start_epoch()"))
         # The lock comes before the snapshot, which a rewrite or a rename would not respect.
@@ -138,7 +139,7 @@ class Version1(Log):
         return connection.execute(sql, {"id": self._id}).one()
 
     def _read_saved(
-        self, connection: Connection, kinds: tuple[str, ...], position: Position
+        self, connection: Connection, kinds: Kinds, position: Position
     ) -> SyncedFilter | None:
         sql = text("SELECT * FROM bloomguard.read_snapshot(:id)")
         row = connection.execute(sql, {"id": self._id}).first()

@@ -1,5 +1,7 @@
 """Reads a key's log, table and saved filter through the functions in sql/.
 
+Schema versions 2 and 3 offer the same ones.
+
 Invariant: a filter holds every key of the transactions that its position's snapshot can see. The
 log leads on from there while the table, its partitions and the server are as the position has
 them, and no note says that unread rows were dropped. A partition that has changed is scanned.
@@ -16,7 +18,6 @@ from sqlalchemy.exc import DBAPIError
 from bloomguard._common.sizing import SizingPolicy
 from bloomguard._errors import InstallError
 from bloomguard.sql._backends.base import CHUNK, POLL_LIMIT, ROWS_WORTH_A_POLL, Report, Saving
-from bloomguard.sql._backends.key_spec import KeySpec
 from bloomguard.sql._backends.postgresql import catalog, inside
 from bloomguard.sql._backends.postgresql.log import Channel, Log
 from bloomguard.sql._backends.postgresql.position import (
@@ -29,13 +30,20 @@ from bloomguard.sql._backends.postgresql.statements import (
     labels_check,
     partitions_check,
 )
-from bloomguard.sql._backends.postgresql.transactions import sqlstate, stream, transaction
+from bloomguard.sql._backends.postgresql.transactions import (
+    CHANGED_MEANWHILE,
+    sqlstate,
+    stream,
+    transaction,
+)
 from bloomguard.sql._backends.signals import CatchUpNeeded, LogBroken, Unreadable
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter, empty_filter, parse_saved
+from bloomguard.sql._keys.kinds import Kinds
+from bloomguard.sql._keys.spec import KeySpec
 
 _NO_PARTITIONS = Partitions("")
 _FIRST_PAGES, _MOST_PAGES = 16, 1024  # read under one lock
-_CHANGED_MEANWHILE = ("42P01", "42703", "42883", "3F000")  # a table, column, function or schema
+_PIECE = 1 << 20  # bytes of a filter that are sent at once
 
 
 class Position(NamedTuple):
@@ -51,7 +59,7 @@ class _View(NamedTuple):
     """What one transaction sees: everything up to `position`, and perhaps more."""
 
     position: Position
-    kinds: tuple[str, ...]
+    kinds: Kinds
     may_save: bool
     may_be_shadowed: bool
 
@@ -60,12 +68,14 @@ class Version2(Log):
     def __init__(self, spec: KeySpec, entry: catalog.Entry) -> None:
         super().__init__(spec, entry)
         self._tag: str = entry.row.tag
-        if not self._tag.isalnum():
+        self._tables_in: str = getattr(entry.row, "private_schema", self.home)
+        self._saves_in_pieces = self._tables_in != self.home  # both came with version 3
+        if not (self._tag + self._tables_in).replace("_", "").isalnum():
             raise spec.refused(f"schema {self.home} is not one of bloomguard's")
 
     @property
     def tables(self) -> list[str]:
-        return [f"{self.home}.{role}_{self._tag}" for role in ("log", "saved")]
+        return [f"{self._tables_in}.{role}_{self._tag}" for role in ("log", "saved")]
 
     def saved_bytes(self, connection: Connection) -> bytes | None:
         row = self._call(connection, "read_saved").first()
@@ -201,7 +211,7 @@ class Version2(Log):
                 position = Position(self, state.own, server, partitions, snapshot, sends)
                 yield _View(position, kinds, row.may_save, bool(shadowed))
         except DBAPIError as error:
-            if sqlstate(error) in _CHANGED_MEANWHILE:
+            if sqlstate(error) in CHANGED_MEANWHILE:
                 raise LogBroken("its table or trigger has changed") from None
             raise
 
@@ -214,7 +224,7 @@ class Version2(Log):
                 self._check(connection, start)  # which may name the cause
             raise
 
-    def _check(self, connection: Connection, start: Position | None) -> tuple[tuple[str, ...], Any]:
+    def _check(self, connection: Connection, start: Position | None) -> tuple[Kinds, Any]:
         try:
             kinds, row = self.check(connection)
             if not row.may_read:
@@ -228,7 +238,7 @@ class Version2(Log):
     def _checks(
         self,
         connection: Connection,
-        kinds: tuple[str, ...],
+        kinds: Kinds,
         partitions: Partitions,
         is_partitioned: bool,
     ) -> dict[str, str]:
@@ -278,7 +288,11 @@ class Version2(Log):
         if saving is Saving.KEEP_LOG:  # only what the previous filter covers, which is long read
             self._call(connection, "prune")
         bloom, place = synced.bloom, (position.table, position.partitions.text, position.snapshot)
-        self._call(connection, "save", *place, synced.keys, bloom.to_bytes(), bloom.seed)
+        data = bloom.to_bytes()
+        size = _PIECE if self._saves_in_pieces else len(data)
+        self._call(connection, "save", *place, synced.keys, data[:size], bloom.seed)
+        for piece, start in enumerate(range(size, len(data), size), 1):
+            self._call(connection, "save_more", piece, data[start : start + size])
         if saving is Saving.EMPTY_LOG:
             self._call(connection, "prune")
         synced.saved, synced.backlog = True, 0

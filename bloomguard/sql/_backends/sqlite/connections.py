@@ -43,6 +43,8 @@ def path_in(url: URL) -> str:
 
 
 class FileConnections(Connections):
+    are_local = True
+
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine)
         self._files = OpenFiles.of(engine)
@@ -80,7 +82,7 @@ class FileConnections(Connections):
 class BorrowedConnections(Connections):
     """The application's own connection, which belongs to one thread or event loop."""
 
-    work_in_any_thread = False
+    are_local = are_borrowed = True
 
     def run(self, work: Callable[[], T]) -> T:
         return work()
@@ -88,10 +90,9 @@ class BorrowedConnections(Connections):
     async def run_from_loop(self, work: Callable[[], T]) -> T:
         return await in_greenlet(work)
 
-    @contextlib.contextmanager
-    def turn(self, *, wait: float = -1) -> Iterator[bool]:
+    def in_turn(self, work: Callable[[], T], patience: float | None = None) -> T:
         """Tasks that share a thread could never hand a lock over, so they go without."""
-        yield True
+        return work()
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Connection]:

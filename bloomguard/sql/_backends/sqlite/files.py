@@ -2,13 +2,17 @@
 
 import contextlib
 import os
+import sqlite3
 import sys
-from typing import Any
 
 from sqlalchemy import Connection, Engine, event
+from sqlalchemy.engine.interfaces import DBAPIConnection
+from sqlalchemy.pool import ConnectionPoolEntry
 
+from bloomguard._runtime.catching import Attempt
+from bloomguard.sql._engine.differences import Difference
 from bloomguard.sql._engine.shared import for_engine
-from bloomguard.sql._engine.watch import Difference, EngineWatch
+from bloomguard.sql._engine.watch import EngineWatch
 from bloomguard.sql._sqlalchemy.connections import pooled
 
 _INFO_KEY = "bloomguard_file"
@@ -42,19 +46,18 @@ class OpenFiles:
     def _note(self, file: tuple[int, ...]) -> None:
         self._seen.add(file)
         if len(self._seen) > 1:
-            self._watch.differences.add(self._difference)
+            self._watch.differences.note(self._difference)
 
-    def may_have_open(self, connection: Connection, file: tuple[int, ...]) -> bool:
+    def may_have_open(self, connection: Connection, file: object) -> bool:
         return len(self._seen) < 2 or pooled(connection).info.get(_INFO_KEY) == file
 
-    def _on_checkout(self, driver_connection: Any, entry: Any, proxy: Any) -> None:
+    def _on_checkout(
+        self, driver_connection: object, entry: ConnectionPoolEntry, proxy: object
+    ) -> None:
         self._watch.driver_begins = getattr(entry.driver_connection, "in_transaction", True)
 
-    def _on_connect(self, driver_connection: Any, entry: Any) -> None:
-        with (
-            contextlib.suppress(Exception),
-            contextlib.closing(driver_connection.cursor()) as cursor,
-        ):
+    def _on_connect(self, driver_connection: DBAPIConnection, entry: ConnectionPoolEntry) -> None:
+        with Attempt(sqlite3.Error), contextlib.closing(driver_connection.cursor()) as cursor:
             cursor.execute("PRAGMA database_list")
             self.path = cursor.fetchall()[0][2]
             entry.info[_INFO_KEY] = identity(self.path)

@@ -15,13 +15,13 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from bloomguard.sql._backends.base import CHUNK, POLL_LIMIT, ROWS_WORTH_A_POLL
-from bloomguard.sql._backends.key_spec import KeySpec
-from bloomguard.sql._backends.polling import Poll, Poller, Polls
 from bloomguard.sql._backends.signals import Busy, CatchUpNeeded, LogBroken, Reconnect, Unreadable
 from bloomguard.sql._backends.sqlite import schema
 from bloomguard.sql._backends.sqlite.files import identity
 from bloomguard.sql._backends.sqlite.raw import PACKED_KEYS, RawConnection, unpacked
 from bloomguard.sql._backends.synced_filter import SyncedFilter
+from bloomguard.sql._keys.spec import KeySpec
+from bloomguard.sql._sqlalchemy.connections import leave_to_the_collector, pooled
 
 
 class LogPosition(NamedTuple):
@@ -71,7 +71,7 @@ def read_log(
 def read_inside(
     db: RawConnection, synced: SyncedFilter, place: tuple[int, int] | None
 ) -> tuple[tuple[int, int], bool]:
-    """See Backend.read_inside. A place is a row's id and nonce, which a rollback may take away."""
+    """See Log.read_inside. A place is a row's id and nonce, which a rollback may take away."""
     position: LogPosition = synced.position
     sql = f"SELECT id, nonce, key FROM main.{schema.log_of(synced.spec)} WHERE id >= ?"
     try:
@@ -98,7 +98,7 @@ def _only_our_ddl(db: RawConnection, spec: KeySpec, since: int, now: int) -> boo
     return registered and since < now and bool(db.rows(sql, (schema.tag_of(spec), since, now)))
 
 
-class BorrowedPoller(Poller):
+class BorrowedReader:
     """On the application's connection, whose own commits `data_version` ignores."""
 
     def __init__(self, connection: Connection) -> None:
@@ -108,39 +108,32 @@ class BorrowedPoller(Poller):
         read_log(self._db, synced, POLL_LIMIT)
         return 0.0
 
-
-class BorrowedPolls(Polls):
-    need_callers_connection = True
-
-    def run(self, poll: Poll, callers: Connection | None = None) -> str | None:
-        if callers is not None:
-            return poll(self._make(callers))
-        with self._connections.open() as connection:
-            return poll(self._make(connection))
+    def close(self, *, is_idle: bool) -> None:
+        self._db.close()
 
 
-class FilePoller(Poller):
+class FileReader:
     def __init__(self, connection: Connection) -> None:
         self._db = db = RawConnection(connection)
+        self._pooled = pooled(connection)
         self._path = os.fsencode(db.path())
+        self._usual_timeout = int(db.value("PRAGMA busy_timeout"))
         db.rows("PRAGMA busy_timeout = 0")
-        self._cursor = db.new_cursor()
         self._file = identity(self._path)
         self._last: tuple[int, ...] = ()  # the data version, then the file's status
         self._read_since: set[LogPosition] = set()  # positions known to be at their log's end
 
     def poll(self, synced: SyncedFilter, window: float) -> float:
         try:
-            self._cursor.execute("PRAGMA data_version")
-            version = self._cursor.fetchall()[0][0]
+            ((version,),) = self._db.rows("PRAGMA data_version")
             status = os.stat(self._path)
             now = (version, status.st_ctime_ns, status.st_ino, status.st_dev)
             if now != self._last:
                 unnoticed = self._last and version == self._last[0]  # SQLite's cache may be stale
                 if unnoticed or (status.st_dev, status.st_ino) != self._file:
                     raise Reconnect
-                self._last = now
                 self._read_since.clear()
+                self._last = now
             if synced.position not in self._read_since:
                 if synced.position.file != self._file:
                     self._file = self._last = ()  # perhaps as this connection was opening
@@ -152,3 +145,10 @@ class FilePoller(Poller):
                 raise Busy from None
             raise
         return 0.0
+
+    def close(self, *, is_idle: bool) -> None:
+        """Another statement also ends one that was cut short, and frees its lock."""
+        try:
+            self._db.rows(f"PRAGMA busy_timeout = {self._usual_timeout}")
+        except sqlite3.ProgrammingError:  # check_same_thread lets no other thread close it
+            leave_to_the_collector(self._pooled)

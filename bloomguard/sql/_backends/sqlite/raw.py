@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from bloomguard._errors import BloomguardError
+from bloomguard._errors import BloomguardError, InstallError
 from bloomguard.sql._sqlalchemy.connections import pooled
 
 _DIRECT = "bloomguard_sqlite3"
@@ -52,6 +52,9 @@ class RawConnection:
         rows = self.rows(sql, parameters)
         return rows[0][0] if rows else None
 
+    def close(self) -> None:
+        self._cursor.close()
+
     def path(self) -> str:
         """Empty for a database in memory."""
         return str(self.rows("PRAGMA database_list")[0][2])
@@ -80,3 +83,15 @@ class RawConnection:
         finally:
             if self.driver.in_transaction:
                 self.rows("ROLLBACK")
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            with self.transaction("IMMEDIATE"):
+                yield
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_READONLY:
+                raise
+            raise InstallError(
+                f"the database is read-only ({error}): use a connection that may write"
+            ) from None

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from bloomguard.sql._backends.base import CHUNK
-from bloomguard.sql._backends.key_spec import KeySpec, quote
 from bloomguard.sql._backends.sqlite.raw import PACKED_KEYS, RawConnection, unpacked
 from bloomguard.sql._backends.sqlite.schema import key_sql
+from bloomguard.sql._keys.spec import KeySpec, quote
 
 _INDEXED_COLUMNS = """
     SELECT lower(first.name) FROM pragma_index_list(?1) i, pragma_index_xinfo(i.name) first

@@ -6,12 +6,13 @@ Databases store this text, and it is compared with theirs: changing it needs a n
 import hashlib
 import json
 import re
+import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from bloomguard.sql._backends.key_spec import KeySpec, lowered, name_in, quote
-from bloomguard.sql._backends.kinds import is_folded_by_connection, with_details
 from bloomguard.sql._backends.sqlite.raw import RawConnection
+from bloomguard.sql._keys.kinds import Kind, Kinds
+from bloomguard.sql._keys.spec import KeySpec, lowered, name_in, quote
 
 LOG_ROWS_KEPT = 100_000
 OUR_TABLES = re.compile(r"bloomguard_(filters|[0-9a-f]{12}_log)")
@@ -71,7 +72,7 @@ def log_of(spec: KeySpec) -> str:
 
 def registry_row(spec: KeySpec) -> dict[str, str]:
     columns = json.dumps(spec.columns)
-    return {"tag": tag_of(spec), "table_name": spec.table, "column_names": columns}
+    return {"tag": tag_of(spec), "table_name": str(spec.table), "column_names": columns}
 
 
 def key_sql(spec: KeySpec, row: str) -> str:
@@ -156,7 +157,7 @@ def trigger_problem(db: RawConnection, spec: KeySpec) -> str | None:
     return "its triggers were dropped" if expected else None
 
 
-def judge(db: RawConnection, spec: KeySpec) -> tuple[str, ...]:
+def judge(db: RawConnection, spec: KeySpec) -> Kinds:
     """The kind of each column, by the catalog. Raises InstallError if one cannot be guarded."""
     if not is_in_main(spec):
         raise spec.refused("it is in an attached database: guard that with its own engine")
@@ -184,10 +185,10 @@ def judge(db: RawConnection, spec: KeySpec) -> tuple[str, ...]:
             )
     kinds, folds = zip(*(_judge_part(db, spec, part) for part in spec.columns), strict=True)
     if not any(folds):
-        return kinds
+        return tuple(map(Kind, kinds))
     if not folds_only_ascii(db.rows):
         raise spec.refused("this connection has a lower() or NOCASE of its own")
-    return tuple(with_details(kind, ascii=True) for kind in kinds)
+    return tuple(Kind(kind, is_folded_by_connection=True) for kind in kinds)
 
 
 def folds_only_ascii(rows: Callable[[str], Sequence[Any]]) -> bool:
@@ -213,7 +214,7 @@ def _judge_part(db: RawConnection, spec: KeySpec, part: str) -> tuple[str, bool]
     try:
         sql = f"EXPLAIN SELECT +{quote(column)} = 'x' FROM {quote(spec.table)} NOT INDEXED"
         comparisons = [row[5] for row in db.rows(sql) if row[1] == "Eq"]
-    except Exception as error:
+    except sqlite3.Error as error:
         if "collation" not in str(error):
             raise
         raise spec.refused(str(error)) from None
@@ -246,6 +247,6 @@ def _runs_after_writes(spec: KeySpec, name: str, table: str, sql: str) -> bool:
     return on_target and not name.startswith("bloomguard_") and bool(_AFTER_WRITE.search(sql))
 
 
-def as_filtered(kinds: tuple[str, ...], keys: Sequence[bytes]) -> Sequence[bytes]:
+def as_filtered(kinds: Kinds, keys: Sequence[bytes]) -> Sequence[bytes]:
     """Keys from the log or a scan, as the filter holds them."""
-    return [key.lower() for key in keys] if is_folded_by_connection(kinds) else keys
+    return [key.lower() for key in keys] if kinds[0].is_folded_by_connection else keys

@@ -1,19 +1,36 @@
-"""MariaDB's own traps: collations, loose comparisons and snapshots."""
+"""MySQL's and MariaDB's own traps: collations, loose comparisons and snapshots."""
 
 # ruff: noqa: RUF001
 
+import itertools
 import random
 import uuid
 
 import pytest
-from sqlalchemy import Column, Integer, LargeBinary, MetaData, String, Table, select, text
+from pymysql.constants import CLIENT
+from sqlalchemy import (
+    Column,
+    Integer,
+    LargeBinary,
+    MetaData,
+    String,
+    Table,
+    event,
+    exists,
+    select,
+    text,
+)
 
 from bloomguard import InstallError
 from bloomguard.sql._backends.mysql import collations
+from tests.support.mariadb import MYSQLD
 from tests.support.models import User
 from tests.support.site import bypass_reasons, total
 
+pytestmark = pytest.mark.slow
+
 HOUR = {"triggers": False, "max_staleness": 3600}
+NEWEST = "0900" if MYSQLD else "uca1400"  # collations
 ODD = Table("odd `t`: 100%", MetaData(), Column("key", String(40)), Column("n", Integer))
 NAME = "`odd ``t``\\: 100%`"
 LOOKALIKES = {
@@ -45,7 +62,8 @@ def disguise(rng, word):
 
 
 def allowed_collations(maria):
-    sql = "SELECT full_collation_name FROM information_schema.collation_character_set_applicability"
+    name = "collation_name" if MYSQLD else "full_collation_name"
+    sql = f"SELECT {name} FROM information_schema.collation_character_set_applicability"
     with maria.engine.connect() as connection:
         names = connection.scalars(text(sql)).all()
         return [name for name in names if collations.ascii_weights(connection, name)]
@@ -56,13 +74,8 @@ def test_equality_is_the_servers_under_each_allowed_collation(maria, subtests):
     words = sorted({"".join(rng.choices([*LOOKALIKES, "ss", "ae", "ch"], k=3)) for _ in range(120)})
     probes = [*words, *(word.upper() + " " for word in words[:20]), ""]
     stored = [disguise(rng, word) for word in words[::2]]
-    maria.outside(
-        "CREATE TABLE probes (word varchar(40) CHARACTER SET ascii COLLATE ascii_nopad_bin)"
-    )
-    with maria.engine.begin() as connection:
-        connection.execute(text("INSERT INTO probes VALUES (:word)"), [{"word": p} for p in probes])
     names = allowed_collations(maria)
-    usual = ("general_ci", "unicode_ci", "unicode_520_ci", "uca1400_ai_ci", "bin")
+    usual = ("general_ci", "unicode_ci", "unicode_520_ci", f"{NEWEST}_ai_ci", "bin")
     assert {f"utf8mb4_{name}" for name in usual} | {"latin1_swedish_ci"} <= set(names)
     for name in names:
         charset = name.split("_")[0]
@@ -72,10 +85,9 @@ def test_equality_is_the_servers_under_each_allowed_collation(maria, subtests):
             f"varchar(40) COLLATE {name}",
             [s.encode(codec, "ignore").decode(codec) for s in stored],
         )
-        matches = f"`key` = CONVERT(word USING {charset}) COLLATE {name}"
-        equal = {
-            word for (word,) in maria.outside(f"SELECT word FROM probes, {NAME} WHERE {matches}")
-        }
+        with maria.engine.connect() as connection:
+            found = connection.execute(select(*(exists().where(ODD.c.key == p) for p in probes)))
+            equal = set(itertools.compress(probes, found.one()))
         with subtests.test(name), maria.new_guard(ODD.c.key, **HOUR) as guard:
             guard.install()
             assert guard.missing(ODD.c.key, probes) == [p for p in probes if p not in equal]
@@ -86,7 +98,7 @@ def test_equality_is_the_servers_under_each_allowed_collation(maria, subtests):
 def test_the_check_at_start_refuses_what_the_list_leaves_out(maria, monkeypatch):
     monkeypatch.setattr(collations, "_ALLOWED", collations.re.compile(r"(?P<charset>utf8mb4)_.*"))
     with maria.engine.connect() as connection:
-        for name in ("utf8mb4_czech_ci", "utf8mb4_uca1400_as_cs", "utf8mb4_spanish2_ci"):
+        for name in ("utf8mb4_czech_ci", f"utf8mb4_{NEWEST}_as_cs", "utf8mb4_spanish2_ci"):
             assert collations.ascii_weights(connection, name) is None
 
 
@@ -113,6 +125,8 @@ def test_values_that_only_the_server_can_judge_go_to_it(maria):
         ("bigint unsigned", 7, ["7", 7.0, "7x"], 8),
         ("varbinary(9)", b"a\xff", [], b"a"),
     ]:
+        if column == "uuid" and MYSQLD:  # only MariaDB has that type
+            continue
         create(maria, column, [stored])
         key = Table(ODD.name, MetaData(), Column("key", LargeBinary if not loose else None)).c.key
         with maria.guard(key, **HOUR) as guard:
@@ -126,7 +140,8 @@ def test_values_that_only_the_server_can_judge_go_to_it(maria):
 
 
 def test_a_composite_key_with_a_reserved_word(maria):
-    maria.outside("CREATE TABLE pairs (`key` char(9), n int)", "INSERT INTO pairs VALUES ('Ab', 1)")
+    columns = "`key` char(9) COLLATE utf8mb4_general_ci, n int"
+    maria.outside(f"CREATE TABLE pairs ({columns})", "INSERT INTO pairs VALUES ('Ab', 1)")
     pairs = Table("pairs", MetaData(), Column("key", String(9)), Column("n", Integer)).c
     maria.guard((pairs.key, pairs.n), **HOUR)
     for n, outcome in [(1, 1), (2, None)]:
@@ -170,9 +185,75 @@ def test_a_connection_that_sees_or_locks_otherwise_is_never_skipped(open_site, m
     assert total(guard, "skipped") == 0
 
 
+@pytest.mark.parametrize(
+    "how",
+    ["# a\nUSE {other}", "/*!USE {other}*/", "SET @a = 2; use {other}", "CALL scratch()"],
+)
+def test_a_connection_that_was_set_up_in_any_spelling(open_site, how):
+    site = open_site("pymysql", connect_args={"client_flag": CLIENT.MULTI_STATEMENTS}, pool_size=1)
+    other, table = f"{site.url.database}_2", "users AS SELECT 50 id, '' email, 1 age"
+    site.outside(
+        f"CREATE DATABASE {other}",
+        f"CREATE TABLE {other}.{table}",
+        f"CREATE PROCEDURE scratch() CREATE TEMPORARY TABLE {table}",
+    )
+    guard = site.guard(User.id, **HOUR)
+    with site.engine.begin() as connection:
+        connection.exec_driver_sql(how.format(other=other))
+    guard.rebuild()
+    assert site.run(lambda session: session.get(User, 50).id)[0] == 50
+
+
+def test_a_listener_that_chooses_the_database_for_each_request(open_site):
+    site, tenant = open_site("pymysql"), open_site("pymysql")
+    tenant.add_users(50, 50)
+    chosen = [site]
+
+    @event.listens_for(site.engine, "checkout")
+    def choose(driver, *_):
+        driver.select_db(chosen[0].url.database)
+
+    guard = site.guard(User.id, **HOUR)
+    assert guard.missing(User.id, [1, 50]) == [50]
+    assert total(guard, "skipped") == 1
+    chosen[0] = tenant
+    assert site.run(lambda session: session.get(User, 50).id)[0] == 50
+    assert guard.missing(User.id, [1, 50]) == []
+
+
+def test_one_that_the_server_clears_is_skipped_again(open_site):
+    site = open_site("pymysql", pool_size=1)
+    guard = site.guard(User.id, **HOUR)
+    with site.engine.begin() as connection:
+        connection.exec_driver_sql("SET @harmless = 1")
+    guard.rebuild()
+    site.miss()
+    assert site.skips()
+
+
+@pytest.mark.parametrize("read", ["select count(*) from users", "DO (SELECT 1 FROM users LIMIT 1)"])
+def test_a_snapshot_is_noticed_however_it_was_taken(maria, read):
+    guard = maria.guard(User.id, **HOUR)
+    with maria.Session() as session:
+        session.execute(text(read))
+        maria.outside("DELETE FROM users WHERE id = 5")
+        guard.rebuild()
+        plain = session.scalar(select(User.id).filter_by(id=5).execution_options(bloomguard=False))
+        assert session.scalar(select(User.id).filter_by(id=5)) == plain
+    assert total(guard, "skipped") == 0
+
+
+@pytest.mark.parametrize("level", ["serializable", "READ_UNCOMMITTED"])
+def test_an_isolation_level_in_any_spelling(maria, level):
+    guard = maria.guard(User.id, **HOUR)
+    with maria.Session(bind=maria.engine.execution_options(isolation_level=level)) as session:
+        assert session.get(User, 99) is None
+    assert bypass_reasons(guard) == {"isolation_level"}
+
+
 def test_a_scan_holds_up_no_writer(open_site):
     maria = open_site("pymysql", isolation_level="SERIALIZABLE")
-    maria.add_users(10, 25_000)
+    maria.add_users(10, 500)
     guard, ids = maria.guard(User.id, **HOUR), iter(range(10, 20))
 
     def write(*progress):

@@ -1,4 +1,4 @@
-"""Dumps and restores, with the commands that docs/guarantees.md gives."""
+"""Dumps and restores, with the commands that docs/postgresql.md gives."""
 
 import pytest
 
@@ -6,6 +6,8 @@ from bloomguard import InstallError
 from tests.support.models import Base, User
 from tests.support.site import Site
 from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.slow
 
 NOT_OURS = "--exclude-schema=bloomguard*"
 
@@ -54,7 +56,8 @@ def test_after_a_restore_without_privileges_a_worker_names_the_command(target, t
         guard.wait_ready()
     target.outside(str(refusal.value).rpartition(" run ")[2])
     assert is_exact(worker, target)
-    can_use_log = f"SELECT has_table_privilege('{target.ours('log')}', 'SELECT, DELETE')"
+    ((log,),) = target.outside(f"SELECT '{target.ours('log')}'::regclass::oid")
+    can_use_log = f"SELECT has_table_privilege({log}, 'SELECT, DELETE')"
     assert worker.outside(can_use_log) == [(False,)]
 
 

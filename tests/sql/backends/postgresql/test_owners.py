@@ -1,10 +1,14 @@
 """Whose a guard is, and what installing one leaves each owner free to do."""
 
+from pathlib import Path
+
 import pytest
 
 from bloomguard import InstallError
 from tests.support.models import Follow, User
 from tests.support.site import total
+
+pytestmark = pytest.mark.slow
 
 NEW_PARTITION = "CREATE TABLE part_9 PARTITION OF users FOR VALUES FROM (900) TO (1000)"
 
@@ -14,7 +18,9 @@ def quoted(role):
 
 
 def homes(pg):
-    return pg.outside("SELECT count(*) FROM pg_namespace WHERE nspname ~ '^bloomguard'")[0][0]
+    return pg.outside("SELECT count(*) FROM pg_namespace WHERE nspname ~ '^bloomguard(_[1-9])?$'")[
+        0
+    ][0]
 
 
 def answers_exactly(site, writer, user_id):
@@ -35,6 +41,14 @@ def test_two_owners_guard_their_own_tables_and_neither_depends_on_the_other(pg, 
     users.uninstall()
     follows.uninstall()
     assert homes(pg) == 0
+
+
+def test_the_manuals_sql_removes_a_key(pg, new_owner):
+    owner, before = new_owner("users"), pg.objects()
+    owner.guard().close()
+    manual = (Path(__file__).parents[4] / "docs" / "postgresql.md").read_text()
+    owner.outside(*2 * [manual.split("```sql")[1].split("```")[0]])
+    assert pg.objects() == before
 
 
 def test_an_owner_who_may_not_create_a_schema_is_told_the_grant(pg, new_owner):
@@ -70,7 +84,7 @@ def test_an_administrators_install_takes_no_right_from_the_owner(pg, new_owner, 
         "ALTER TABLE users ATTACH PARTITION part_9 FOR VALUES FROM (900) TO (1000)",
         "TRUNCATE users",
     )
-    postgres.run("pg_dump", "-d", owner.dsn, "-t", "users", "-t", "bloomguard.*")
+    postgres.run("pg_dump", "-d", owner.dsn, "-t", "users", "-t", "bloomguard*.*")
     guard = owner.guard()
     assert answers_exactly(owner, owner, 901)
     guard.compact()
@@ -104,7 +118,7 @@ def test_after_a_change_of_owner_writes_go_on_and_install_mends_it(pg, new_owner
     mended = (new if installer == "new owner" else pg).guard()
     assert answers_exactly(worker, new, 51)
     if installer == "new owner":  # who may not remove the former owner's objects
-        assert old.outside(f"SELECT key FROM {old.ours('log')} WHERE key > ''") == [("50",)]
+        assert old.outside(f"SELECT entries FROM {old.ours('log')} WHERE size > 0") == [(["=50"],)]
     assert homes(pg) == (2 if installer == "new owner" else 1)
     mended.uninstall()
     assert not pg.outside("SELECT FROM pg_trigger WHERE tgname ~ '^bloomguard'")

@@ -7,6 +7,8 @@ from bloomguard.sql._backends.postgresql.version_2 import Version2
 from tests.support.models import User
 from tests.support.site import bypass_reasons
 
+pytestmark = pytest.mark.slow
+
 
 def insert(n, table="users"):
     return f"INSERT INTO {table} (id, email) VALUES ({n}, 'u{n}@example.com')"
@@ -106,3 +108,19 @@ def test_a_scan_holds_no_lock_between_its_steps(pg):
 
     guard.rebuild(progress=lock_everything)
     assert len(steps) == 3
+
+
+def test_the_manuals_sql_makes_an_attachment_wait_out_the_window(pg):
+    pg.partition_users(1)
+    pg.guard(User.id, quiet_window=0.3).close()
+    opens = f"SELECT {pg.ours('open')}(300000) > 0"
+    has_ended = f"SELECT last_value <= bloomguard.microseconds() FROM {pg.ours('quiet')}"
+    pg.outside("CREATE TABLE loaded (LIKE users); INSERT INTO loaded (id) VALUES (150)")
+    with pg.connect() as owner:
+        assert pg.outside(f"SELECT setval('{pg.ours('debt')}', 0)", opens) == [(True,)]
+        owner.execute(
+            "BEGIN; ALTER TABLE users ATTACH PARTITION loaded FOR VALUES FROM (100) TO (200); "
+            "SELECT bloomguard.wait_out(tag) FROM bloomguard.list() WHERE table_name = 'users'"
+        )
+        assert pg.outside(has_ended) == [(True,)]
+        assert pg.outside(f"SELECT setval('{pg.ours('debt')}', 0)", opens) == [(False,)]

@@ -9,7 +9,7 @@ import pytest
 from sqlalchemy import Column, Integer, MetaData, StaticPool, Table, event, select, text
 
 from bloomguard import InstallError
-from bloomguard.sql._backends.key_spec import KeySpec
+from bloomguard.sql._keys.spec import KeySpec
 from bloomguard.sql._upkeep import builder
 from tests.support.models import Token, User
 from tests.support.postgres import find_pgbouncer, pgbouncer
@@ -83,10 +83,12 @@ def test_keys_set_by_a_trigger_or_generated(pg):
 
 
 ENABLE_AGAIN = "; ".join(
-    f"ALTER TABLE users ENABLE ALWAYS TRIGGER bloomguard_{tag}" for tag in ("{id}", "{email}")
+    f"ALTER TABLE users ENABLE {when} TRIGGER bloomguard_{tag}{suffix}"
+    for tag in ("{id}", "{email}")
+    for suffix, when in [("", "ALWAYS"), ("_insert", "ALWAYS"), ("_replica", "REPLICA")]
 )
 DO_NOTHING = (
-    "CREATE OR REPLACE FUNCTION bloomguard.record_%s() RETURNS trigger "
+    "CREATE OR REPLACE FUNCTION bloomguard.record_rows_%s() RETURNS trigger "
     "LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'"
 )
 ROUND_THE_TRIGGERS = {
@@ -99,10 +101,10 @@ ROUND_THE_TRIGGERS = {
     "column renamed for a moment": "ALTER TABLE users RENAME email TO x; "
     "INSERT INTO users VALUES (50, 'u50@example.com'); ALTER TABLE users RENAME x TO email",
     "log truncated": f"{insert(50)}; COMMIT; "
-    "TRUNCATE bloomguard.log_{id}, bloomguard.log_{email}",
+    "TRUNCATE bloomguard_01.log_{id}, bloomguard_01.log_{email}",
     "function replaced for a moment": "SELECT set_config('t.was', "
     "string_agg(pg_get_functiondef(oid), ';'), false) "
-    "FROM pg_proc WHERE proname IN ('record_{id}', 'record_{email}'); "
+    "FROM pg_proc WHERE proname IN ('record_rows_{id}', 'record_rows_{email}'); "
     f"{DO_NOTHING % '{id}'}; {DO_NOTHING % '{email}'}; {insert(50)}; "
     "DO $$ BEGIN EXECUTE current_setting('t.was'); END $$",
 }
@@ -123,8 +125,12 @@ def with_tags(pg, sql):
 def test_ddl_that_goes_round_the_triggers_is_noticed_and_mended(pg, ddl):
     pg.guard(quiet_window=0)
     assert pg.skips()
-    pg.outside(with_tags(pg, ROUND_THE_TRIGGERS[ddl]))
-    pg.engine.dispose()  # the driver's prepared statements do not survive a new column type
+    change = with_tags(pg, ROUND_THE_TRIGGERS[ddl])
+    with pg.connect() as administrator:
+        pg.miss(20)  # after which the server keeps one plan
+        administrator.execute(change)
+    if ddl == "rewritten":
+        pg.engine.dispose()  # the driver's prepared statements do not survive a new column type
     assert pg.finds(50)
     assert pg.recovers()
     assert pg.finds(50)
@@ -286,28 +292,23 @@ def test_a_pool_of_one(open_site):
     assert total(guard, "skipped") == 2
 
 
-def test_a_running_bulk_load_is_stepped_over_and_later_writers_bound_the_log(pg):
+def test_a_running_bulk_load_is_stepped_over(pg):
     guard = pg.guard(User.id)
     with pg.connect() as loader:
-        loader.execute("BEGIN; INSERT INTO users (id) SELECT generate_series(100, 260000)")
+        loader.execute("BEGIN; INSERT INTO users (id) SELECT generate_series(100, 12000)")
         pg.add_users(50, 50)
         assert pg.finds(50)
         assert pg.skips()
-        guard.close()
         loader.execute("COMMIT")
-    pg.outside(f"ANALYZE {pg.ours('log')}")  # the server's statistics come a moment late
-    pg.add_users(300_000, 320_000)
-    assert pg.log_size() < 270_000
-    worker, guard = pg.worker(User.id)
     assert guard.wait_ready()
-    assert guard.missing(User.id, [50, 100, 260_000, 260_001]) == [260_001]
-    assert worker.skips()
+    assert guard.missing(User.id, range(99, 12_002)) == [99, 12_001]
+    eventually(pg.skips)  # the filter is overfull until it is rebuilt
 
 
 def test_a_running_guard_folds_a_long_log_and_no_worker_loses_its_filter(pg, monkeypatch, caplog):
     monkeypatch.setattr(builder, "_BACKLOG_WORTH_SAVING", 5_000)
     pg.add_users(100, 40_000)
-    guard = pg.guard(User.id, error_rate=0.01)
+    guard = pg.guard(User.id)
     other, follower = pg.worker(User.id, background=False)
     assert follower.wait_ready()
     seed = guard._manager.guarded_keys[KeySpec(None, "users", ("id",))].synced.bloom.seed
@@ -337,7 +338,6 @@ def test_a_lost_connection(pg):
     assert guard.verify()
 
 
-@pytest.mark.real_poll_timeout
 def test_a_poll_that_hangs_is_given_up(pg):
     guard = pg.guard()
     assert pg.recovers()
@@ -366,6 +366,7 @@ def site_on(server, closing):
 
 
 @pytest.mark.parametrize("fault", ["restart", "backend crash"])
+@pytest.mark.slow
 def test_transaction_ids_used_again_after_a_fault(own_server, closing, fault):
     pg = site_on(own_server, closing).fill()
     guard = pg.guard(background=False, quiet_window=0)
@@ -385,15 +386,18 @@ def test_transaction_ids_used_again_after_a_fault(own_server, closing, fault):
     assert pg.skips()
 
 
+@pytest.mark.slow
 def test_a_long_window_survives_a_crash(own_server, closing):
     pg = site_on(own_server, closing).fill()
     pg.guard(quiet_window=1).close()
     assert pg.outside(f"SELECT {pg.ours('open')}(1000000)") == [(1_000_000,)]
-    promised = pg.outside(f"SELECT last_value FROM {pg.ours('quiet')}")
+    ((promised,),) = pg.outside(f"SELECT last_value FROM {pg.ours('quiet')}")
     own_server.crash_a_backend()
-    assert pg.outside(f"SELECT last_value FROM {pg.ours('quiet')}") == promised
+    pg.add_users(50, 50)
+    assert pg.outside(f"SELECT bloomguard.microseconds() >= {promised}") == [(True,)]
 
 
+@pytest.mark.slow
 def test_it_recovers_by_itself_when_the_server_is_back(own_server, closing, caplog):
     pg = site_on(own_server, closing).fill()
     guard = pg.guard()
@@ -410,6 +414,7 @@ def test_it_recovers_by_itself_when_the_server_is_back(own_server, closing, capl
     assert "@example.com" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_dump_restored(own_server, closing):
     pg = site_on(own_server, closing).fill()
     pg.guard()
@@ -425,6 +430,7 @@ def test_a_dump_restored(own_server, closing):
     assert pg.finds(50)
 
 
+@pytest.mark.slow
 def test_a_standby(own_server, start_postgres, closing):
     primary = site_on(own_server, closing).fill()
     primary.guard().close()

@@ -12,21 +12,16 @@ import pytest
 
 from tests.support.flood import flooding
 from tests.support.models import User
-from tests.support.postgres import find_pgbouncer, pgbouncer
+from tests.support.postgres import find_pgbouncer, pgbouncer, replace_body
 from tests.support.site import Site
 from tests.support.tools import require
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 NEXT_ID = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint"
 new_keys = itertools.count(1000)
 with_and_without_the_proof = pytest.mark.parametrize("proved", [True, False])
-
-
-def replace_body(pg, function, body):
-    ((source, old),) = pg.outside(
-        f"SELECT pg_get_functiondef(oid), prosrc FROM pg_proc WHERE oid = '{function}'::regproc"
-    )
-    pg.outside(source.replace(old, body))
 
 
 def write_into_windows(pg, flood, writer, commits):
@@ -73,7 +68,7 @@ def test_ddl_that_hides_a_write(pg, table, proved):
             "bloomguard.version_of",
             "BEGIN RETURN concat(member.oid, ':', member.relkind, ':'); END",
         )
-    trigger = f"TRIGGER bloomguard_{pg.tag()}"
+    trigger = f"TRIGGER bloomguard_{pg.tag()}{'_insert' if table == 'users' else ''}"
     with flooding(pg.url, quiet_window=0) as flood:
         for key in range(100, 104):
             pg.outside(

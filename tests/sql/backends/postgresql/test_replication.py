@@ -10,6 +10,8 @@ from tests.support.models import Base, User
 from tests.support.site import Site, total
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def server(start_postgres):
@@ -88,7 +90,10 @@ def test_a_published_log_is_folded_without_the_subscriber_searching_it(source, c
     copy.new_guard(User.id).install(allow_publication=True)
     copy.guard(User.id)
     administrator = subscribe("ALL TABLES")
-    source.add_users(100, 2_099)
+    source.outside(  # a statement, and so a row of the log, for each
+        "DO $$ BEGIN FOR n IN 100..2099 LOOP "
+        "INSERT INTO users VALUES (n, 'u' || n || '@example.com'); END LOOP; END $$"
+    )
     guard.compact()
     source.add_users(50, 50)
     assert is_found_once_it_arrives(copy, 50)

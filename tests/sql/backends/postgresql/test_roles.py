@@ -13,6 +13,8 @@ from bloomguard.sql._backends.postgresql.transactions import NOT_ALLOWED, REFUSE
 from tests.support.models import User
 from tests.support.site import total
 
+pytestmark = pytest.mark.slow
+
 SECRET = "u50@example.com"
 CALLABLE = """
     SELECT oid::regproc::text, proargtypes::regtype[]::text[], proargnames, pronargdefaults,

@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.models import User
 
+pytestmark = pytest.mark.slow
+
 IMPATIENT = "SET lock_timeout = '10s'"
 
 
@@ -70,3 +72,12 @@ def test_a_poll_never_waits_for_the_servers_compiler(pg):
         if worker.execute("SELECT pg_jit_available()").fetchone() != (True,):
             pytest.skip("this server has no JIT compiler")
         assert (was_used, has_compiler(worker)) == (False, True)
+
+
+def test_a_poll_looks_up_no_labels_for_a_key_without_an_enum(pg):
+    """That would make a poll cost the server three times as much."""
+    pg.guard(User.id)
+    pg.add_users(50, 50)
+    plan = [line for (line,) in pg.outside(f"EXPLAIN ANALYZE TABLE {pg.ours('readable')}")]
+    of_labels = next(n for n, line in enumerate(plan) if "InitPlan" in line) + 1
+    assert "never executed" in plan[of_labels]

@@ -9,6 +9,8 @@ import pytest
 from tests.support.models import Token, User
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 WRITE = "INSERT INTO users (id, email) VALUES ({n}, 'u{n}@example.com')"
 WRITER = (
     "CREATE FUNCTION write_{n}() RETURNS int LANGUAGE sql SET search_path = public "
@@ -90,13 +92,15 @@ def test_in_each_context_a_write_waits_out_the_window_and_is_found(pg):
                     writer.execute(statement)
                 assert reader.execute(has_ended).fetchone() == (True,), context
     written = range(50, 50 + len(CONTEXTS))
-    assert pg.log_size() == len(written)
+    assert pg.log_size() == len(written) + 1  # as a replica, a session fires two triggers
     assert guard.missing(User.id, [*written, 404]) == [404]
     assert pg.skips()
 
 
-def test_serializable_writers_of_different_rows_do_not_fail_each_other(pg):
+@pytest.mark.parametrize("asked", [0, 2**62], ids=["no window is wanted", "one is"])
+def test_serializable_writers_of_different_rows_do_not_fail_each_other(pg, asked):
     pg.guard()
+    pg.outside(*(f"SELECT setval('{pg.ours('asked', key)}', {asked})" for key in ("id", "email")))
     pg.outside("ANALYZE")  # a tiny log invites a plan that reads all of it
     with pg.connect() as first, pg.connect() as second:
         for writer in (first, second):
@@ -136,12 +140,14 @@ def test_a_writers_lock_timeout_does_not_apply_to_our_locks(pg, ours):
     assert pg.finds(50)
 
 
-def test_a_statement_timeout_shorter_than_the_window_fails_only_an_immediate_wait(pg):
+def test_a_statement_timeout_shorter_than_the_window_fails_only_a_wait_in_a_statement(pg):
     pg.guard(User.id, quiet_window=0.6)
     pg.outside(f"SELECT setval('{pg.ours('quiet')}', bloomguard.microseconds() + 600000000)")
     hurry, write = "SET statement_timeout = '400ms'", WRITE.format(n=50)
     with pytest.raises(psycopg.errors.QueryCanceled):
         pg.outside("BEGIN", "SET CONSTRAINTS ALL IMMEDIATE", hurry, write)
+    with pytest.raises(psycopg.errors.QueryCanceled):
+        pg.outside(hurry, f"DO $$ BEGIN {write}; COMMIT; END $$")
     pg.outside("BEGIN", write, hurry, "COMMIT")
     assert pg.finds(50)
 
@@ -151,6 +157,7 @@ def test_a_function_that_hardening_takes_from_the_owner_fails_no_write(pg, new_o
     owner = new_owner("users")
     owner.guard(User.id, quiet_window=0.2).close()
     pg.outside(f"REVOKE EXECUTE ON FUNCTION {function} FROM PUBLIC")
+    pg.outside(f"SELECT setval('{pg.ours('quiet')}', 0, false)")  # as a crash leaves it
     worker, _ = pg.worker(User.id, quiet_window=0.2)
     eventually(worker.skips)
     with owner.connect() as writer:

@@ -1,4 +1,4 @@
-"""From schema version 1 to version 2, while the database is in use."""
+"""From schema versions 1 and 2 to version 3, while the database is in use."""
 
 import concurrent.futures
 import contextlib
@@ -18,6 +18,8 @@ from tests.support.released import released_worker
 from tests.support.site import total
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 FIXTURE = Path(__file__).parents[3] / "fixtures" / "v1-postgresql.sql"
 columns = Column("id", Integer), Column("name", String), Column("tag", LargeBinary)
 items = Table("items", MetaData(), *columns).c
@@ -36,7 +38,8 @@ def old(new_owner):
 
 
 def versions(site):
-    return [version for (version,) in site.outside("SELECT version FROM bloomguard.filters")]
+    rows = site.outside("SELECT to_jsonb(f) FROM bloomguard.filters f")
+    return [row.get("schema_version", row["version"]) for (row,) in rows]
 
 
 @contextlib.contextmanager
@@ -79,7 +82,7 @@ def test_install_upgrades_every_key_beside_a_writer_and_needs_no_scan(old):
         so_far = len(committed)
         eventually(lambda: len(committed) > so_far + 2)
         assert running.missing(items.id, list(committed)) == []
-    assert versions(old) == [2, 2]
+    assert versions(old) == [3, 3]
     _, new = old.worker(items.id, PAIR)
     for guard in (running, new):
         assert guard.wait_ready()
@@ -123,7 +126,7 @@ def test_a_migration_that_has_already_written_upgrades_too(old):
         op.create_guard("items", "name")
         op.execute("INSERT INTO items (id) VALUES (10)")
         op.drop_guard("items", "name", "tag")
-    assert versions(old) == [2, 2]
+    assert versions(old) == [3, 3]
     guard = old.new_guard(items.id)
     assert guard.wait_ready()
     assert guard.missing(items.id, [3, 9, 10, 11]) == [11]
@@ -148,7 +151,7 @@ def test_a_released_worker_stays_right_throughout_and_then_stands_aside(pg, tmp_
                 assert released(f"finds({newest}, *range(-20, 0))") == [newest]
                 assert worker.agrees(lambda s, n=newest: s.get(User, n))[0]
             upgrade.result()
-        assert versions(pg) == [2, 2]
+        assert versions(pg) == [3, 3]
         assert worker.recovers()
         assert guard.missing(User.id, committed) == []
 

@@ -10,6 +10,8 @@ from tests.support.models import Post, User
 from tests.support.site import total
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 NOW = "bloomguard.microseconds()"
 
 
@@ -72,6 +74,7 @@ def test_a_writer_in_a_loop_keeps_windows_shut(pg, window):
 def test_the_server_lets_writers_win_whatever_a_reader_asks(pg):
     pg.guard(User.id, quiet_window=1).close()
     for n in range(50, 55):
+        pg.outside(f"SELECT setval('{pg.ours('asked')}', {NOW})")
         pg.add_users(n, n)
     assert open_window(pg, 1_000_000) == 0
 
@@ -163,7 +166,7 @@ def test_install_sets_a_window_that_is_given_and_keeps_one_that_is_not(pg):
 
 
 @pytest.mark.parametrize("options", [{"quiet_window": 1}, {"max_staleness": 1}])
-def test_while_misses_keep_coming_the_next_poll_is_sent_for_them(pg, monkeypatch, options):
+def test_while_misses_keep_coming_the_next_poll_is_sent_for_them(pg, monkeypatch, clock, options):
     guard = pg.guard(User.email, **options)
     (key,) = guard._manager.guarded_keys.values()
     log, pollers = type(key.synced.position.log), []
@@ -173,11 +176,12 @@ def test_while_misses_keep_coming_the_next_poll_is_sent_for_them(pg, monkeypatch
     )
 
     def miss():
-        time.sleep(0.005)
+        clock.advance(0.05)
         assert pg.run(lambda session: session.scalar(select(User).filter_by(email="?")))[1] == []
 
     eventually(lambda: miss() or sum(t is not threading.current_thread() for t in pollers) >= 2)
-    time.sleep(2.2)  # without misses, one more renewal at most is due
     sent = len(pollers)
-    time.sleep(1.1)
-    assert len(pollers) == sent
+    for _ in range(40):  # without misses, a renewal or two at most are still due
+        clock.advance(0.25)
+        time.sleep(0.005)
+    assert len(pollers) <= sent + 3

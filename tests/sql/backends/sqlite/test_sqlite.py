@@ -173,7 +173,7 @@ def test_a_locked_database_answers_for_itself(open_site):
     guard = site.guard(background=False)
     with site.connect() as writer:
         writer.execute("BEGIN EXCLUSIVE")
-        assert site.agrees(lambda session: session.get(User, 99))[0] is OperationalError
+        assert site.agrees(lambda session: session.get(User, 99))[0] == OperationalError
     assert bypass_reasons(guard) == {"busy"}
     assert site.skips()
 
@@ -294,9 +294,10 @@ def test_a_database_in_memory_rebuilds_by_itself(open_site):
     assert site.finds(30_000)
 
 
-def test_the_log_and_the_table_are_read_in_few_rows(open_site):
+def test_the_log_and_the_table_are_read_in_few_rows(open_site, monkeypatch):
     """Each row costs a background thread the GIL, which a busy application is slow to give back."""
     site, fetched = open_site("sqlite"), []
+    monkeypatch.setattr("bloomguard.sql._upkeep.verify._ROWS_READ", 100)
 
     def count_rows(db, _):
         db.row_factory = lambda cursor, row: fetched.append(1) or row

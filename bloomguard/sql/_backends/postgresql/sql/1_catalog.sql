@@ -1,23 +1,30 @@
 -- The numbered files make a home: the schema that holds one table owner's guards. They run once, in
--- order, with `bloomguard.` replaced by the home's name. Databases store them, so changing them
--- needs a new schema version.
+-- order, with the home's name in place of `bloomguard`. Databases store them, so changing them needs
+-- a new schema version.
+--
+-- A role can lock any table that it can name, even without rights on it. So whatever a writer locks
+-- is in a second schema, here called `private`, which only the owner may use.
 --
 -- Rules for every file here:
 -- * No percent sign, which drivers take for a placeholder, and no backslash.
 -- * Values become text through concat(), and || joins only text. A database can define casts that
 --   change `::text` or make || ambiguous, but not a type's output function.
 -- * Under enable_seqscan = off, a table without an index looks costly enough to compile: set jit off.
--- * A SECURITY DEFINER function is public, unless it is a trigger's. No other object is.
+-- * A SECURITY DEFINER function is public, unless it is a trigger's. So are `filters` and `readable_`.
 --
 -- This file reads the catalog: which keys are guarded, who may use them, and what has changed.
 
 CREATE TYPE bloomguard.spec AS (schema_name text, table_name text, column_names text[]);
 
 -- A crash empties this table. Transaction ids may then be used again, so positions must die.
-CREATE UNLOGGED TABLE bloomguard.epoch (token uuid DEFAULT gen_random_uuid());
+CREATE UNLOGGED TABLE private.epoch (token uuid DEFAULT gen_random_uuid());
 
 CREATE FUNCTION bloomguard.home() RETURNS oid LANGUAGE sql STABLE AS $$
-    SELECT relnamespace FROM pg_catalog.pg_class WHERE oid = 'bloomguard.epoch'::regclass
+    SELECT typnamespace FROM pg_catalog.pg_type WHERE oid = 'bloomguard.spec'::regtype
+$$;
+
+CREATE FUNCTION bloomguard.private() RETURNS oid LANGUAGE sql STABLE AS $$
+    SELECT relnamespace FROM pg_catalog.pg_class WHERE oid = 'private.epoch'::regclass
 $$;
 
 CREATE FUNCTION bloomguard.digest(content text) RETURNS text LANGUAGE sql STABLE AS $$
@@ -40,28 +47,35 @@ CREATE FUNCTION bloomguard.named(role text, tag text) RETURNS text LANGUAGE sql 
     SELECT 'bloomguard.' || quote_ident(role || '_' || tag)
 $$;
 
+CREATE FUNCTION bloomguard.hidden(role text, tag text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+    SELECT 'private.' || quote_ident(role || '_' || tag)
+$$;
+
 -- A key is described by functions and not by rows, which a restore or a publication could copy.
 CREATE FUNCTION bloomguard.spec_of(tag text, OUT spec bloomguard.spec) LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    EXECUTE 'SELECT * FROM ' || bloomguard.named('spec', tag) || '()' INTO spec;
+    EXECUTE 'SELECT * FROM ' || bloomguard.hidden('spec', tag) || '()' INTO spec;
 END $$;
 
 CREATE FUNCTION bloomguard.tags() RETURNS SETOF text LANGUAGE sql STABLE AS $$
     SELECT right(proname, 12) FROM pg_proc
-    WHERE pronamespace = bloomguard.home() AND proname ~ '^spec_[0-9a-f]{12}$'
+    WHERE pronamespace = bloomguard.private() AND proname ~ '^spec_[0-9a-f]{12}$'
 $$;
 
 CREATE FUNCTION bloomguard.table_of(spec bloomguard.spec) RETURNS oid LANGUAGE sql STABLE AS $$
-    SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE n.nspname = spec.schema_name::name AND c.relname = spec.table_name::name
+    SELECT oid FROM pg_class
+    WHERE relname = spec.table_name::name AND relnamespace = to_regnamespace(quote_ident(spec.schema_name))
 $$;
 
--- NULL if a table of another owner has taken the name: rights on that are no rights to the keys.
+-- NULL if anything but the table that fills the log has the name: rights on that are no rights to the
+-- keys. NULL too if the table has a new owner.
 CREATE FUNCTION bloomguard.guarded_table(tag text) RETURNS oid LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN (SELECT c.oid FROM pg_class c, pg_namespace home
     WHERE c.oid = bloomguard.table_of(bloomguard.spec_of(tag))
-        AND home.oid = bloomguard.home() AND c.relowner = home.nspowner);
+        AND home.oid = bloomguard.home() AND c.relowner = home.nspowner AND c.relkind IN ('r', 'p')
+        AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgparentid = 0
+            AND tgfoid = to_regproc(bloomguard.named('record', tag))));
 END $$;
 
 -- A part of a key is a column's name, or lower() around that.
@@ -69,29 +83,39 @@ CREATE FUNCTION bloomguard.column_in(part text) RETURNS name LANGUAGE sql IMMUTA
     SELECT coalesce(substring(part FROM '^lower[(](.+)[)]$'), part)::name
 $$;
 
--- Each part's column, and its type behind any domains.
-CREATE FUNCTION bloomguard.parts(relation oid, column_names text[]) RETURNS TABLE (
-    n bigint, name text, is_lowered boolean, type oid, kind text
-) LANGUAGE plpgsql STABLE AS $$
+CREATE FUNCTION bloomguard.parts(oid, text[]) RETURNS TABLE (
+    n bigint, name text, is_lowered boolean, type oid, kind text, lowered_under oid, problem text,
+    kind_with_details text
+) LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 #variable_conflict use_column
 BEGIN
-    RETURN QUERY SELECT n, name::text, name <> part::name, base.oid, CASE
-        WHEN base.typtype = 'e' THEN 'enum'
-        WHEN base.typtype = 'b' AND base.typname = 'citext' THEN 'citext'
-        ELSE CASE base.oid::regtype
-            WHEN 'int2'::regtype THEN 'int16' WHEN 'int4'::regtype THEN 'int32'
-            WHEN 'int8'::regtype THEN 'int64' WHEN 'text'::regtype THEN 'text'
-            WHEN 'varchar'::regtype THEN 'text' WHEN 'bpchar'::regtype THEN 'padded'
-            WHEN 'bytea'::regtype THEN 'bytes' WHEN 'uuid'::regtype THEN 'uuid'
-        END END
-    FROM unnest(column_names) WITH ORDINALITY AS given (part, n)
-    CROSS JOIN bloomguard.column_in(part) name
-    LEFT JOIN LATERAL (
-        WITH RECURSIVE types (id) AS (
-            SELECT atttypid FROM pg_attribute WHERE attrelid = relation AND attname = name AND attnum > 0
-            UNION ALL SELECT typbasetype FROM pg_type, types WHERE oid = id AND typtype = 'd'
-        ) SELECT t.* FROM types, pg_type t WHERE t.oid = id AND t.typtype <> 'd'
-    ) base ON true;
+    RETURN QUERY <columns.sql>;
+END $$;
+
+-- Changes whenever one of an enum's labels does.
+CREATE FUNCTION bloomguard.label_versions(type oid) RETURNS text LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT string_agg(concat(xmin), '.' ORDER BY oid) FROM pg_enum WHERE enumtypid = type);
+END $$;
+
+-- The same for all of a key's parts.
+CREATE FUNCTION bloomguard.labels_of(tag text) RETURNS text
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    spec bloomguard.spec := bloomguard.spec_of(tag);
+BEGIN
+    RETURN (SELECT string_agg(bloomguard.label_versions(type), '.' ORDER BY n)
+        FROM bloomguard.parts(bloomguard.table_of(spec), spec.column_names) WHERE kind = 'enum');
+END $$;
+
+-- Renaming a label waits for no writer. So a writer logs which labels it spells its keys by, and a
+-- reader that knows others sees a gap. The writer's cache of them may be behind its snapshot.
+CREATE FUNCTION bloomguard.labels_in_use(sample anyenum) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN CASE WHEN concat(enum_range(sample)) = concat(ARRAY(
+        SELECT enumlabel FROM pg_enum WHERE enumtypid = pg_typeof(sample) ORDER BY enumsortorder)
+    ) THEN bloomguard.label_versions(pg_typeof(sample)) ELSE 'unknown' END;
 END $$;
 
 -- The table with its partitions and inheritance children. It takes no lock on them.
@@ -135,9 +159,9 @@ CREATE FUNCTION bloomguard.version_of(member pg_catalog.pg_class, tag text, colu
 RETURNS text LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN concat_ws(':', member.oid, member.relkind, member.relfilenode, member.relrowsecurity,
-        (SELECT concat_ws('.', t.oid, t.xmin, p.xmin)
+        (SELECT string_agg(concat_ws('.', t.oid, t.xmin, p.xmin), '.' ORDER BY t.oid)
          FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
-         WHERE t.tgrelid = member.oid AND t.tgname = ('bloomguard_' || tag)::name),
+         WHERE t.tgrelid = member.oid AND starts_with(t.tgname::text, 'bloomguard_' || tag)),
         (SELECT string_agg(concat(a.xmin), '.' ORDER BY a.attnum) FROM pg_attribute a
          WHERE a.attrelid = member.oid AND a.attname = ANY (
             ARRAY(SELECT bloomguard.column_in(part) FROM unnest(column_names) part))),
@@ -153,13 +177,12 @@ DECLARE
 BEGIN
     RETURN (
         SELECT concat_ws('/', bloomguard.version_of(c, tag, spec.column_names), c.relowner,
-            (SELECT string_agg(concat(e.xmin), '.' ORDER BY e.oid)  -- a label can be renamed
-             FROM bloomguard.parts(relation, spec.column_names) part, pg_enum e WHERE enumtypid = part.type),
+            bloomguard.labels_of(tag),
             c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = relation),
             log.relfilenode, (SELECT min(concat(t.xmin)) FROM pg_trigger t WHERE tgrelid = log.oid))
         FROM pg_class c, pg_class log
         WHERE c.oid = relation AND NOT c.relrowsecurity
-            AND log.oid = to_regclass(bloomguard.named('log', tag)));
+            AND log.oid = to_regclass(bloomguard.hidden('log', tag)));
 END $$;
 
 -- Their versions, in order. Empty unless the table is partitioned.
@@ -179,7 +202,7 @@ DECLARE
     life text := 'standby';
 BEGIN
     IF NOT pg_is_in_recovery() THEN
-        life := (SELECT min(concat(token, '.', xmin)) FROM bloomguard.epoch);
+        life := (SELECT min(concat(token, '.', xmin)) FROM private.epoch);
     END IF;
     RETURN life || concat('/', extract(epoch FROM pg_postmaster_start_time()), '/',
         (SELECT oid FROM pg_database WHERE datname = current_database()));
@@ -235,13 +258,11 @@ END $$;
 -- Raises BG001 if equal keys could differ, or a write could go unseen.
 CREATE FUNCTION bloomguard.judge(relation regclass, column_names text[]) RETURNS text[]
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    c record;
-    kinds text[];
 BEGIN
     PERFORM bloomguard.refuse('there is no such table') WHERE relation IS NULL;
-    PERFORM bloomguard.refuse('the database''s encoding is not UTF8')
-        WHERE getdatabaseencoding() <> 'UTF8' OR pg_client_encoding() <> 'UTF8';
+    PERFORM bloomguard.refuse('the database''s encoding is not UTF8') WHERE getdatabaseencoding() <> 'UTF8';
+    PERFORM bloomguard.refuse(concat('this connection''s client_encoding is ', pg_client_encoding(),
+        ': connect with client_encoding=utf8')) WHERE pg_client_encoding() <> 'UTF8';
     PERFORM bloomguard.refuse(problem) FROM (
         SELECT relname::text || CASE
             WHEN relkind IN ('v', 'm') THEN ' is a view, and triggers do not see its rows'
@@ -251,51 +272,39 @@ BEGIN
             WHEN oid <> relation AND NOT relispartition THEN ' inherits from it: use partitions'
         END AS problem FROM bloomguard.family(relation)
     ) problems WHERE problem IS NOT NULL;
-    FOR c IN
-        SELECT part.*, format_type(a.atttypid, a.atttypmod) AS declared, a.attgenerated,
-            l.collname::text, l.collisdeterministic
-        FROM bloomguard.parts(relation, column_names) part
-        LEFT JOIN pg_attribute a ON a.attrelid = relation AND a.attname = part.name
-        LEFT JOIN pg_collation l ON l.oid = a.attcollation ORDER BY n
-    LOOP
-        PERFORM bloomguard.refuse(problem) FROM (SELECT CASE
-            WHEN c.type IS NULL THEN 'the table has no column ' || c.name
-            WHEN c.kind IS NULL THEN 'its type is ' || c.declared
-                || ': only integers, text of any kind, enums, bytea and uuid are exact'
-            WHEN NOT c.collisdeterministic THEN 'its collation ' || c.collname || ' is not deterministic'
-            WHEN c.attgenerated = 'v' THEN 'it is a virtual column, which triggers cannot read'
-            WHEN c.is_lowered AND c.kind <> 'text' THEN
-                'lower() is for text and varchar, not ' || c.declared || ': guard the column itself'
-            WHEN c.is_lowered AND EXISTS (
-                SELECT FROM pg_proc WHERE proname = 'lower' AND pronamespace <> 'pg_catalog'::regnamespace
-                    AND proargtypes[0] IN (SELECT oid FROM pg_type WHERE typcategory = 'S')
-            ) THEN 'the database has a lower() of its own, which a query may mean'
-        END AS problem) found WHERE problem IS NOT NULL;
-        kinds := array_append(kinds, c.kind || CASE
-            WHEN c.is_lowered OR c.kind = 'citext' THEN concat(':', json_build_object('folds',
-                ARRAY(SELECT lower(chr(code)) FROM generate_series(32, 126) code)))
-            WHEN c.kind = 'enum' THEN concat(':', json_build_object('type', c.type::bigint, 'labels',
-                ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = c.type)))
-            WHEN c.collname <> 'default' THEN concat(':', json_build_object('collation', c.collname))
-            ELSE '' END);
-    END LOOP;
-    RETURN kinds;
+    PERFORM bloomguard.refuse(problem) FROM bloomguard.parts(relation, column_names) WHERE problem IS NOT NULL;
+    PERFORM bloomguard.refuse('it is a virtual column, which triggers cannot read')
+        FROM bloomguard.parts(relation, column_names), pg_attribute
+        WHERE attrelid = relation AND attname = name::name AND attgenerated = 'v';
+    RETURN ARRAY(SELECT kind_with_details FROM bloomguard.parts(relation, column_names) ORDER BY n);
 END $$;
 
--- An expression for the key of the row called `source`. It is NULL if a part is.
--- It names lower()'s collation, because a writer's plans would keep one that the column has lost.
-CREATE FUNCTION bloomguard.key_sql(relation oid, column_names text[], source text) RETURNS text
-LANGUAGE plpgsql STABLE AS $$
+-- Expressions for the row called `source`, which mean the same under any settings: its key's columns,
+-- whether it has a key, the log's entry for that, and the labels that it is spelt by, if it has any.
+-- They name lower()'s collation, because a writer's plans would keep one that the column has lost.
+-- But a user's collation can be renamed under a writer, so a key with one must be planned afresh.
+CREATE FUNCTION bloomguard.key_sql(
+    relation oid, column_names text[], source text,
+    OUT columns text, OUT has_key text, OUT entry text, OUT labels text, OUT keeps_its_plan boolean
+) LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 BEGIN
-    RETURN (SELECT 'CASE WHEN num_nulls(' || string_agg(value, ', ' ORDER BY n) || ') = 0 THEN concat_ws(chr(31), '
-        || string_agg(CASE
-            WHEN is_lowered THEN 'lower(' || value || (
-                SELECT concat(' COLLATE ', collnamespace::regnamespace, '.', quote_ident(collname), ')')
-                FROM pg_attribute JOIN pg_collation l ON l.oid = attcollation
-                WHERE attrelid = relation AND attname = name::name)
-            WHEN kind = 'citext' THEN 'lower(concat(' || value || ') COLLATE "default")'
-            WHEN kind = 'padded' THEN 'rtrim(concat(' || value || '))'
-            ELSE value END, ', ' ORDER BY n) || ') END'
-    FROM bloomguard.parts(relation, column_names),
-        concat(source, '."', replace(name, '"', '""'), '"') value);
+    SELECT string_agg(value, ', ' ORDER BY n),
+        string_agg(value || ' IS NOT NULL', ' AND ' ORDER BY n),
+        'pg_catalog.concat(''='', ' || string_agg(CASE
+            WHEN is_lowered THEN concat('pg_catalog.lower(', value,
+                ' COLLATE pg_catalog."' || collname::text || '"', ')')
+            WHEN kind = 'citext' THEN
+                'pg_catalog.lower(pg_catalog.concat(' || value || ') COLLATE pg_catalog."default")'
+            WHEN kind = 'padded' THEN 'pg_catalog.rtrim(pg_catalog.concat(' || value || '))'
+            WHEN kind = 'bytes' THEN
+                'pg_catalog.concat(pg_catalog.chr(92), ''x'', pg_catalog.encode(' || value || ', ''hex''))'
+            ELSE value END, ', pg_catalog.chr(31), ' ORDER BY n) || ')',
+        'pg_catalog.concat_ws(''.'', ' || string_agg(  -- coalesce() sees through a domain
+            'bloomguard.labels_in_use(coalesce(' || value || ', NULL))', ', ' ORDER BY n
+        ) FILTER (WHERE kind = 'enum') || ')',
+        bool_and(NOT is_lowered OR collname IS NOT NULL)
+    INTO columns, has_key, entry, labels, keeps_its_plan
+    FROM bloomguard.parts(relation, column_names)
+    CROSS JOIN concat(source, '."', replace(name, '"', '""'), '"') value
+    LEFT JOIN pg_collation l ON l.oid = lowered_under AND collnamespace = 'pg_catalog'::regnamespace;
 END $$;

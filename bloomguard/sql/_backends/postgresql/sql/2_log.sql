@@ -1,9 +1,9 @@
 -- Reading and bounding a key's log, scanning its table, and saving its filter.
 --
--- A log row has a key or a note. Notes reach each reader in turn, as keys do:
+-- A log row has keys or a note. Notes reach each reader in turn, as keys do:
 --   'saved SEED'            a filter with this seed was saved
 --   'dropped XID SNAPSHOT'  rows were deleted: none after this xid, and none that the snapshot lacks
---   'gap'                   a key could not be logged
+--   'gap'                   a key could not be logged, or is spelt differently now
 
 -- A snapshot in which every visible transaction is visible to later statements too.
 -- A standby's own lists no running transactions, so they are worked out, starting from `since`.
@@ -34,7 +34,7 @@ CREATE FUNCTION bloomguard.start_reading(
 BEGIN
     PERFORM bloomguard.require(caller, tag, 'SELECT');
     IF bloomguard.server_state() IS NULL AND NOT current_setting('transaction_read_only')::boolean THEN
-        INSERT INTO bloomguard.epoch DEFAULT VALUES;
+        INSERT INTO private.epoch DEFAULT VALUES;
     END IF;
     server := bloomguard.server_state();
     now := concat(bloomguard.snapshot_now(since::pg_snapshot));
@@ -72,7 +72,7 @@ CREATE FUNCTION bloomguard.read_keys(
     tag text, member_oid bigint, first_page bigint, pages bigint, only_count boolean,
     caller bloomguard.caller DEFAULT current_user, OUT key_count bigint, OUT keys bytea, OUT is_last boolean
 ) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-SET bytea_output = hex SET row_security = off SET max_parallel_workers_per_gather = 0 AS $$
+SET row_security = off SET max_parallel_workers_per_gather = 0 AS $$
 DECLARE
     relation oid := bloomguard.require(caller, tag, 'SELECT');
     member oid := member_oid;
@@ -80,6 +80,7 @@ DECLARE
     -- The owner can read a partition that another role made only through the table, which is slower.
     via regclass := CASE WHEN has_table_privilege(member, 'SELECT') THEN member ELSE relation END;
     source text := concat(via);
+    sql record := bloomguard.key_sql(relation, (bloomguard.spec_of(tag)).column_names, 't');
     file oid;
     in_pages boolean;
 BEGIN
@@ -95,8 +96,8 @@ BEGIN
         EXECUTE 'SELECT count(key), '
             || CASE WHEN only_count THEN 'NULL'
                     ELSE 'string_agg(convert_to(key, ''UTF8'') || decode(''00'', ''hex''), '''')' END
-            || ' FROM (SELECT ' || bloomguard.key_sql(relation, (bloomguard.spec_of(tag)).column_names, 't')
-            || ' AS key FROM ' || source || ' t WHERE tableoid = $3'
+            || ' FROM (SELECT substr(' || sql.entry || ', 2) AS key FROM ' || source
+            || ' t WHERE tableoid = $3 AND ' || sql.has_key
             || CASE WHEN in_pages THEN ' AND ctid >= $1 AND ctid < $2' ELSE '' END || ' OFFSET 0) keys'
             INTO key_count, keys
             USING concat('(', first_page, ',0)')::tid, concat('(', first_page + pages, ',0)')::tid, member;
@@ -117,8 +118,9 @@ RETURNS TABLE (own text, partitions text, covers text, keys bigint, filter bytea
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM bloomguard.require(caller, tag, 'SELECT');
-    RETURN QUERY EXECUTE 'SELECT table_state, partitions, covers, keys, filter FROM '
-        || bloomguard.named('saved', tag) || ' WHERE saved_by = xmin LIMIT 1';
+    RETURN QUERY EXECUTE 'WITH own AS (SELECT * FROM ' || bloomguard.hidden('saved', tag) || ' WHERE saved_by = xmin)'
+        || ' SELECT table_state, partitions, covers, keys,'
+        || ' (SELECT string_agg(filter, '''' ORDER BY piece NULLS FIRST) FROM own) FROM own WHERE piece IS NULL LIMIT 1';
 END $$;
 
 -- Makes the caller the only one who is saving, until its transaction ends.
@@ -127,13 +129,17 @@ CREATE FUNCTION bloomguard.claim(tag text, caller bloomguard.caller DEFAULT curr
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM bloomguard.require(caller, tag, 'SELECT'), bloomguard.require(caller, tag, 'DELETE');
-    EXECUTE 'LOCK ' || bloomguard.named('saved', tag) || ' IN SHARE UPDATE EXCLUSIVE MODE NOWAIT';
+    EXECUTE 'LOCK ' || bloomguard.hidden('saved', tag) || ' IN SHARE UPDATE EXCLUSIVE MODE NOWAIT';
 END $$;
+
+CREATE FUNCTION bloomguard.value_of(counter regclass) RETURNS bigint LANGUAGE sql AS $$
+    SELECT coalesce(pg_sequence_last_value(counter), 0)
+$$;
 
 CREATE FUNCTION bloomguard.add_note(tag text, note text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    EXECUTE 'INSERT INTO ' || bloomguard.named('log', tag) || ' (note, ordinal) VALUES ($1, $2)'
-        USING note, pg_stat_get_xact_tuples_inserted(bloomguard.named('log', tag)::regclass);
+    EXECUTE 'INSERT INTO ' || bloomguard.hidden('log', tag) || ' (note, ordinal, logged_before) VALUES ($1, -1, $2)'
+        USING note, bloomguard.value_of(bloomguard.hidden('logged', tag)::regclass);
 END $$;
 
 -- The filter must hold the keys of every transaction that the snapshot `covers` can see.
@@ -143,28 +149,40 @@ CREATE FUNCTION bloomguard.save(
 ) RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM bloomguard.claim(tag, caller);
-    EXECUTE 'DELETE FROM ' || bloomguard.named('saved', tag);
-    EXECUTE 'INSERT INTO ' || bloomguard.named('saved', tag)
-        || ' (table_state, partitions, covers, keys, filter) VALUES ($1, $2, $3, $4, $5)'
-        USING own, partitions, concat(covers::pg_snapshot), keys, filter;
+    EXECUTE 'DELETE FROM ' || bloomguard.hidden('saved', tag);
+    EXECUTE 'INSERT INTO ' || bloomguard.hidden('saved', tag)
+        || ' (table_state, partitions, covers, keys, filter, logged_before) VALUES ($1, $2, $3, $4, $5, $6)'
+        USING own, partitions, concat(covers::pg_snapshot), keys, filter,
+            bloomguard.value_of(bloomguard.hidden('logged', tag)::regclass);
     PERFORM bloomguard.add_note(tag, concat('saved ', seed));
 END $$;
 
--- Deletes the oldest rows that the snapshot can see, and tells readers. It waits for no lock.
-CREATE FUNCTION bloomguard.drop_rows(tag text, seen_by pg_snapshot, most bigint) RETURNS void
-LANGUAGE plpgsql AS $$
+-- Adds to the filter that this transaction has saved. A driver copies a value several times to send it.
+CREATE FUNCTION bloomguard.save_more(
+    tag text, piece bigint, filter bytea, caller bloomguard.caller DEFAULT current_user
+) RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM bloomguard.claim(tag, caller);
+    EXECUTE 'INSERT INTO ' || bloomguard.hidden('saved', tag) || ' (piece, filter) VALUES (coalesce($1, 0), $2)'
+        USING piece, filter;
+END $$;
+
+-- Deletes rows that the snapshot can see, and tells readers. It waits for no lock.
+-- Returns whether it deleted any.
+CREATE FUNCTION bloomguard.drop_rows(tag text, places tid[], seen_by pg_snapshot) RETURNS boolean
+LANGUAGE plpgsql SET enable_seqscan = off SET jit = off AS $$
 DECLARE
-    log text := bloomguard.named('log', tag);
+    log text := bloomguard.hidden('log', tag);
     newest xid8;
 BEGIN
     EXECUTE 'WITH dropped AS (DELETE FROM ' || log || ' WHERE ctid = ANY (ARRAY(SELECT ctid FROM ' || log
-        || ' WHERE xid < pg_snapshot_xmax($1) AND pg_visible_in_snapshot(xid, $1)'
-        || ' ORDER BY xid LIMIT $2 FOR UPDATE SKIP LOCKED)) RETURNING xid)'
+        || ' WHERE ctid = ANY ($1) AND pg_visible_in_snapshot(xid, $2) FOR UPDATE SKIP LOCKED)) RETURNING xid)'
         || ' SELECT xid FROM dropped ORDER BY xid DESC LIMIT 1'
-        INTO newest USING seen_by, most;
+        INTO newest USING places, seen_by;
     IF newest IS NOT NULL THEN
         PERFORM bloomguard.add_note(tag, concat_ws(' ', 'dropped', newest, seen_by));
     END IF;
+    RETURN newest IS NOT NULL;
 END $$;
 
 -- Deletes the rows that the saved filter covers.
@@ -172,29 +190,67 @@ CREATE FUNCTION bloomguard.prune(tag text, caller bloomguard.caller DEFAULT curr
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     covers pg_snapshot;
+    places tid[];
 BEGIN
     PERFORM bloomguard.claim(tag, caller);
     -- Only a restore can have brought rows from the future.
-    EXECUTE 'DELETE FROM ' || bloomguard.named('log', tag) || ' WHERE xid > $1'
+    EXECUTE 'DELETE FROM ' || bloomguard.hidden('log', tag) || ' WHERE xid > $1'
         USING greatest(pg_current_xact_id(), pg_snapshot_xmax(pg_current_snapshot()));
-    EXECUTE 'SELECT covers FROM ' || bloomguard.named('saved', tag) || ' WHERE saved_by = xmin' INTO covers;
-    PERFORM bloomguard.drop_rows(tag, covers, NULL);
+    EXECUTE 'SELECT covers FROM ' || bloomguard.hidden('saved', tag) || ' WHERE saved_by = xmin AND piece IS NULL'
+        INTO covers;
+    EXECUTE 'SELECT array_agg(ctid) FROM ' || bloomguard.hidden('log', tag) || ' WHERE xid < pg_snapshot_xmax($1)'
+        INTO places USING covers;
+    PERFORM bloomguard.drop_rows(tag, places, covers);
 END $$;
 
--- A writer calls this for about one row in 1,000. Workers that may save keep the log shorter.
-CREATE FUNCTION bloomguard.trim(tag text) RETURNS void
-LANGUAGE plpgsql SET lock_timeout = '10ms' SET jit = off AS $$
+-- Bounds the log while no worker saves. A writer calls it for about every 256 keys that it logs, or
+-- for each larger array. Whatever has piled up, it reads 64 pages, and deletes 4 keys for each new one.
+CREATE FUNCTION bloomguard.trim(tag text, added bigint) RETURNS void LANGUAGE plpgsql SET jit = off AS $$
 DECLARE
-    logged bigint := pg_stat_get_live_tuples(bloomguard.named('log', tag)::regclass);
-    keys bigint;
+    log text := bloomguard.hidden('log', tag);
+    logged bigint := setval(bloomguard.hidden('logged', tag)::regclass,
+        bloomguard.value_of(bloomguard.hidden('logged', tag)::regclass) + added);
+    page bigint := bloomguard.value_of(bloomguard.hidden('swept', tag)::regclass);
+    isolation text := current_setting('transaction_isolation');
+    kept bigint;
+    unsaved bigint;
+    places tid[];
+    has_more boolean;
+    trims bigint;
 BEGIN
-    -- Under SERIALIZABLE, reading the log could fail this commit or another's.
-    IF logged > 250000 AND current_setting('transaction_isolation') <> 'serializable' THEN
-        EXECUTE 'SELECT max(keys) FROM ' || bloomguard.named('saved', tag) INTO keys;
-        IF logged > coalesce(keys, 0) / 2 THEN
-            PERFORM bloomguard.drop_rows(tag, pg_current_snapshot(), 2048);
-        END IF;
+    IF isolation = 'serializable' THEN
+        RETURN;  -- reading the log could fail this commit or another's
     END IF;
-EXCEPTION WHEN OTHERS THEN
-    NULL;  -- the next writer tries again
+    EXECUTE 'SELECT greatest(250000, max(keys) / 2), $1 - coalesce(max(logged_before), 0) FROM '
+        || bloomguard.hidden('saved', tag) INTO kept, unsaved USING logged;
+    IF abs(unsaved) <= kept THEN  -- a restore can bring rows from the future
+        RETURN;
+    END IF;
+    EXECUTE 'SELECT array_agg(ctid) FILTER (WHERE keys_before < $1), max(keys_before) >= $1 FROM ('
+        || 'SELECT ctid, sum(coalesce(size, 1)) OVER (ROWS UNBOUNDED PRECEDING) - coalesce(size, 1) AS keys_before'
+        || ' FROM ' || log || ' WHERE ctid >= $2 AND ctid < $3 AND abs($4 - coalesce(logged_before, 0)) > $5'
+        || ' AND xid <> pg_current_xact_id() AND ($6 OR xmax = ''0'')) aged'
+        INTO places, has_more USING 4 * added, concat('(', page, ',0)')::tid, concat('(', page + 64, ',0)')::tid,
+            logged, kept, isolation <> 'repeatable read';
+    IF places IS NULL THEN
+        has_more := false;
+    ELSIF isolation <> 'repeatable read' THEN
+        has_more := bloomguard.drop_rows(tag, places, pg_current_snapshot()) AND has_more;
+    ELSE
+        -- Here a row that another writer deletes first is an error, and catching one uses a transaction id.
+        EXECUTE 'SELECT count(*) FROM ' || log || ' WHERE xid = pg_current_xact_id() AND ordinal = -1' INTO trims;
+        IF trims >= 16 THEN
+            RETURN;
+        END IF;
+        BEGIN
+            has_more := bloomguard.drop_rows(tag, places, pg_current_snapshot()) AND has_more;
+        EXCEPTION WHEN serialization_failure THEN
+            RETURN;
+        END;
+    END IF;
+    IF NOT has_more THEN
+        PERFORM setval(bloomguard.hidden('swept', tag)::regclass, CASE
+            WHEN (page + 64) * current_setting('block_size')::bigint < pg_relation_size(log::regclass)
+            THEN page + 64 ELSE 0 END);
+    END IF;
 END $$;

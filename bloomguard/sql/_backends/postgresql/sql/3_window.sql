@@ -4,8 +4,9 @@ CREATE FUNCTION bloomguard.microseconds() RETURNS bigint LANGUAGE sql AS $$
     SELECT (date_part('epoch', clock_timestamp()) * 1e6::float8)::bigint
 $$;
 
-CREATE FUNCTION bloomguard.value_of(counter regclass) RETURNS bigint LANGUAGE sql AS $$
-    SELECT coalesce(pg_sequence_last_value(counter), 0)
+-- A hardened database may take that from the owner. Writers could then not wait, so no window opens.
+CREATE FUNCTION bloomguard.may_sleep() RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT has_function_privilege('pg_sleep(float8)'::regprocedure, 'EXECUTE')
 $$;
 
 -- Writers win. Each commit adds this much to the key's debt, which time pays off, and no window
@@ -13,6 +14,11 @@ $$;
 -- half of the time, and for at most 10 commits a second.
 CREATE FUNCTION bloomguard.commit_cost(longest bigint) RETURNS bigint LANGUAGE sql IMMUTABLE AS $$
     SELECT greatest(2 * longest, 100000)
+$$;
+
+-- Whether five commits are owed, beyond which another adds nothing.
+CREATE FUNCTION bloomguard.is_most_debt(paid_at bigint, longest bigint) RETURNS boolean LANGUAGE sql AS $$
+    SELECT (paid_at - bloomguard.microseconds()) / bloomguard.commit_cost(longest) = 5
 $$;
 
 -- A subscriber and a materialized view's refresh run as security-restricted operations, in which a
@@ -33,8 +39,8 @@ DECLARE
     gate text;
 BEGIN
     FOR gate IN
-        SELECT bloomguard.named('gate', tag) FROM bloomguard.tags() tag
-        WHERE starts_with(current_setting('bloomguard.first_' || tag, true), concat(pg_current_xact_id(), ' '))
+        SELECT bloomguard.hidden('gate', tag) FROM bloomguard.tags() tag
+        WHERE current_setting('bloomguard.first_' || tag, true) <> ''
     LOOP
         EXECUTE 'LOCK ' || gate || ' IN ROW SHARE MODE';
     END LOOP;

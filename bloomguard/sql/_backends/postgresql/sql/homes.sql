@@ -1,4 +1,6 @@
-SELECT n.nspname AS name, n.nspowner AS owner, c.relkind = 'r' AS is_version_1,
+SELECT n.nspname AS name, n.nspowner AS owner, CASE WHEN c.relkind = 'r' THEN 1 WHEN EXISTS (
+        SELECT FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attname = 'schema_version'
+    ) THEN 3 ELSE 2 END AS version,
     pg_catalog.has_schema_privilege(n.oid, 'USAGE') AS is_usable
 FROM pg_catalog.pg_namespace n, pg_catalog.pg_class c
 WHERE n.nspname ~ '^bloomguard(_[0-9]+)?$'

@@ -1,58 +1,56 @@
--- Installs the keys of a request, after moving every key of schema version 1 to version 2.
+-- Installs the keys that change.sql was asked for, after moving keys out of homes of older versions.
 --
 -- A key's objects belong to its table's owner, in a schema of that owner's own: its home. So
 -- installing takes no right from the owner, a trigger runs with no more than the owner's rights,
 -- and no owner's writes depend on what another owner does.
-DO $install$
 DECLARE
-    request jsonb := pg_catalog.current_setting('bloomguard.request');
-    callers_path text := pg_catalog.current_setting('search_path');
+    tables oid[] := ARRAY(SELECT relation FROM jsonb_to_recordset(asked) AS (relation oid, only_judge boolean)
+        WHERE NOT only_judge);
     jobs jsonb := '[]';
+    old_keys jsonb;
     job record;
-    home text;
-    former record;
+    home record;
+    home_name text;
+    private_name text;
     tag text;
-    migrating boolean;
+    retired text[] := '{}';
 BEGIN
-    FOR job IN SELECT * FROM pg_catalog.jsonb_array_elements(request -> 'keys') LOOP
-        jobs := jobs || (job.value || pg_catalog.jsonb_build_object(
-            'relation', pg_catalog.to_regclass(job.value ->> 'table')::oid));
-    END LOOP;
-    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
-
-    migrating := EXISTS (SELECT FROM (<homes.sql>) homes WHERE is_version_1)
-        AND jobs @> '[{"only_judge": false}]';
-    IF migrating THEN
-        IF NOT pg_has_role((SELECT nspowner FROM pg_namespace WHERE nspname = 'bloomguard'), 'USAGE') THEN
-            RAISE insufficient_privilege USING MESSAGE = concat('the guards of release 0.1 must first be ',
-                'upgraded by their owner, ', (SELECT nspowner::regrole FROM pg_namespace WHERE nspname = 'bloomguard'));
+    FOR home IN
+        SELECT * FROM (<homes.sql>) homes
+        WHERE version = 1 AND tables <> '{}'
+            OR version = 2 AND pg_has_role(owner, 'USAGE') AND owner IN (SELECT relowner FROM pg_class WHERE oid = ANY (tables))
+        ORDER BY name
+    LOOP
+        IF NOT pg_has_role(home.owner, 'USAGE') THEN
+            RAISE insufficient_privilege USING MESSAGE = concat(
+                'the guards of release 0.1 must first be upgraded by their owner, ', home.owner::regrole);
+        ELSIF NOT has_database_privilege(current_database(), 'CREATE') THEN
+            RAISE insufficient_privilege USING MESSAGE = concat('upgrading the guards needs new schemas: ',
+                'GRANT CREATE ON DATABASE ', quote_ident(current_database()), ' TO ', quote_ident(current_user));
         END IF;
-        PERFORM bloomguard.wait_out_window();
-        FOR job IN SELECT * FROM bloomguard.list() WHERE relation IS NOT NULL ORDER BY relation LOOP
-            EXECUTE concat('LOCK ', job.relation::regclass, ' IN ACCESS EXCLUSIVE MODE');
-        END LOOP;
-        LOCK bloomguard.filters, bloomguard.log IN ACCESS EXCLUSIVE MODE;
-        SET CONSTRAINTS bloomguard.at_commit, bloomguard.trim_log IMMEDIATE;
-        jobs := (
-            SELECT coalesce(jsonb_agg(jsonb_build_object(
-                'old_id', f.id, 'relation', relation, 'columns', f.column_names,
-                'quiet_window', (SELECT last_value FROM bloomguard.longest_window),
-                'is_whole', EXISTS (SELECT FROM bloomguard.list() l WHERE l.id = f.id AND l.intact)
-                    AND f.stored_by = f.xmin AND current_setting('transaction_isolation') = 'read committed'
-                    AND NOT EXISTS (SELECT FROM bloomguard.log WHERE filter = f.id AND key IS NULL)
-                    AND f.fingerprint = concat(bloomguard.fingerprint(relation, f.id, f.column_names),
-                        '/', pg_relation_filenode('bloomguard.log'))) ORDER BY f.id), '[]')
-            FROM bloomguard.filters f, bloomguard.table_of(f.schema_name, f.table_name) relation
-            WHERE relation IS NOT NULL
-        ) || jobs;
-        ALTER SCHEMA bloomguard RENAME TO bloomguard_version_1;
-    END IF;
+        <take_turn.sql>
+        -- Moving every key at once lets the new home keep the name. But a busy application may always be
+        -- between two of their tables, so later attempts move only the keys of the tables that were asked for.
+        EXECUTE concat('SELECT ARRAY(SELECT concat(', CASE home.version WHEN 1 THEN 'id' ELSE 'tag' END, ') FROM ',
+            home.name, '.list() WHERE $1 OR relation IS NULL OR relation = ANY ($2))')
+            INTO leaving USING attempt <= 3, tables;
+        CONTINUE WHEN leaving = '{}';
+        <lock_keys.sql>
+        <old_keys.sql>
+        IF is_emptied THEN
+            EXECUTE concat('ALTER SCHEMA ', home.name, ' RENAME TO ', home.name, '_old');
+            retired := retired || concat(home.name, '_old');
+        END IF;
+        jobs := jobs || (SELECT coalesce(jsonb_agg(old_key || jsonb_build_object('old_home', home.name,
+            'old_schema', concat(home.name, CASE WHEN is_emptied THEN '_old' END))), '[]')
+            FROM jsonb_array_elements(old_keys) old_key);
+    END LOOP;
 
     FOR job IN
         SELECT given.*, c.relowner::regrole AS owner, c.relname
-        FROM ROWS FROM (jsonb_to_recordset(jobs) AS (
+        FROM ROWS FROM (jsonb_to_recordset(jobs || asked) AS (
             name text, relation oid, columns text[], quiet_window bigint, only_judge boolean,
-            old_id integer, is_whole boolean)
+            old_home text, old_schema text, old_id integer, old_tag text, is_published boolean, is_whole boolean)
         ) WITH ORDINALITY given LEFT JOIN pg_class c ON c.oid = given.relation ORDER BY ordinality
     LOOP
         BEGIN
@@ -63,51 +61,54 @@ BEGIN
                     '. Use the role that owns the table, or GRANT ', job.owner, ' TO ', quote_ident(current_user));
             END IF;
 
-            home := (SELECT min(name) FROM (<homes.sql>) homes WHERE owner = job.owner);
-            IF home IS NULL THEN
+            home_name := (SELECT min(name) FROM (<homes.sql>) homes WHERE owner = job.owner
+                AND (version = 3 OR version = 2 AND job.only_judge));
+            IF home_name IS NULL THEN
                 IF NOT has_database_privilege(current_database(), 'CREATE') THEN
-                    RAISE insufficient_privilege USING MESSAGE = concat('the guards need a schema of their own: ',
+                    RAISE insufficient_privilege USING MESSAGE = concat('the guards need schemas of their own: ',
                         'GRANT CREATE ON DATABASE ', quote_ident(current_database()), ' TO ', quote_ident(current_user));
                 END IF;
-                SELECT free INTO home FROM generate_series(1, 1000) n, concat_ws('_', 'bloomguard', nullif(n, 1)) free
+                SELECT free INTO home_name
+                    FROM generate_series(1, 1000) n, concat_ws('_', 'bloomguard', nullif(n, 1)) free
+                    WHERE to_regnamespace(free) IS NULL ORDER BY free IS DISTINCT FROM job.old_home, n LIMIT 1;
+                -- Every release takes a name of this form for one of ours, and hides it from Alembic.
+                SELECT free INTO private_name FROM generate_series(1, 1000) n, concat('bloomguard_0', n) free
                     WHERE to_regnamespace(free) IS NULL ORDER BY n LIMIT 1;
-                EXECUTE concat('CREATE SCHEMA ', home, ' AUTHORIZATION ', job.owner);
-                EXECUTE replace($home$<home>$home$, 'bloomguard.', home || '.');
+                EXECUTE concat('CREATE SCHEMA ', home_name, ' AUTHORIZATION ', job.owner);
+                EXECUTE concat('CREATE SCHEMA ', private_name, ' AUTHORIZATION ', job.owner);
+                EXECUTE replace(replace($home$<home>$home$, 'bloomguard.', home_name || '.'),
+                    'private.', private_name || '.');
             END IF;
 
-            IF job.only_judge THEN
-                EXECUTE 'SELECT ' || home || '.judge($1, $2)' USING job.relation::regclass, job.columns;
-                CONTINUE;
+            EXECUTE concat('SELECT ', home_name, '.judge($1, $2)') USING job.relation::regclass, job.columns;
+            CONTINUE WHEN job.only_judge;
+            IF job.old_tag IS NOT NULL THEN
+                EXECUTE concat('SELECT ', home_name, '.take_over($1, $2, $3) AND $4') INTO job.is_whole
+                    USING job.old_schema, job.relation::regclass, job.columns, job.is_whole;
             END IF;
-            EXECUTE 'SELECT ' || home || '.install($1, $2, $3, $4, $5)' INTO tag
+            EXECUTE concat('SELECT ', home_name, '.install($1, $2, $3, $4, $5)') INTO tag
                 USING job.relation::regclass, job.columns, job.quiet_window, (request ->> 'usual_window')::bigint,
-                    (request ->> 'allow_publication')::boolean
-                    OR (job.old_id IS NOT NULL AND EXISTS (SELECT FROM pg_publication WHERE puballtables));
+                    (request ->> 'allow_publication')::boolean OR job.is_published IS TRUE;
+            IF job.is_whole THEN
+                EXECUTE concat('SELECT ', home_name, '.keep_filter($1, $2, $3)') USING tag, job.old_schema, job.old_id;
+            END IF;
+            IF job.old_id IS NOT NULL AND job.old_schema = job.old_home THEN
+                PERFORM bloomguard.uninstall(schema_name, table_name, column_names) FROM bloomguard.filters WHERE id = job.old_id;
+            END IF;
         EXCEPTION WHEN SQLSTATE 'BG001' THEN
-            CONTINUE WHEN job.old_id IS NOT NULL;  -- it could not have answered under version 1 either
+            CONTINUE WHEN job.old_home IS NOT NULL;  -- it could not have answered before the upgrade either
             RAISE SQLSTATE 'BG001' USING MESSAGE = concat('cannot guard ', job.name, ': ', SQLERRM);
         END;
 
-        IF job.is_whole THEN
-            -- The snapshot 1:1: covers no transaction, so readers add the whole log.
-            EXECUTE concat('INSERT INTO ', home, '.log_', tag,
-                ' (key) SELECT key FROM bloomguard_version_1.log WHERE filter = $1') USING job.old_id;
-            EXECUTE concat('INSERT INTO ', home, '.saved_', tag, ' (table_state, partitions, covers, keys, filter)',
-                ' SELECT ', home, '.table_state($2), ', home, '.partitions($2), $3, keys, snapshot',
-                ' FROM bloomguard_version_1.filters WHERE id = $1')
-                USING job.old_id, tag, text '1:1:';
-        END IF;
-
-        FOR former IN  -- the same key in the home of the table's former owner
-            SELECT name FROM (<homes.sql>) homes
-            WHERE name <> home AND pg_has_role(owner, 'USAGE') AND to_regproc(concat(name, '.spec_', tag)) IS NOT NULL
+        FOR home IN  -- the same key in an older home, or in that of the table's former owner
+            SELECT * FROM (<homes.sql>) homes WHERE name <> home_name AND pg_has_role(owner, 'USAGE')
+                AND to_regproc(concat(name, '.poll_', tag)) IS NOT NULL
         LOOP
-            EXECUTE concat('SELECT ', former.name, '.uninstall($1)') USING tag;
+            EXECUTE concat('SELECT ', home.name, '.uninstall($1)') USING tag;
         END LOOP;
     END LOOP;
 
-    IF migrating THEN
-        DROP SCHEMA bloomguard_version_1 CASCADE;
-    END IF;
-    PERFORM set_config('bloomguard.request', '', false), set_config('search_path', callers_path, true);
-END $install$
+    FOREACH home_name IN ARRAY retired LOOP
+        EXECUTE concat('DROP SCHEMA ', home_name, ' CASCADE');
+    END LOOP;
+END;

@@ -1,33 +1,11 @@
--- One key's objects. install() fills in the names in braces.
+-- One key's functions. install() fills in the names in braces.
 
-CREATE FUNCTION bloomguard.spec_{tag}() RETURNS bloomguard.spec LANGUAGE sql IMMUTABLE AS $k{tag}$
+CREATE OR REPLACE FUNCTION private.spec_{tag}() RETURNS bloomguard.spec LANGUAGE sql IMMUTABLE AS $k{tag}$
     SELECT {schema}::text, {table}::text, {columns}::text[]
 $k{tag}$;
 
 -- The longest window, in microseconds. set_window() replaces it.
-CREATE FUNCTION bloomguard.window_{tag}() RETURNS bigint LANGUAGE sql IMMUTABLE AS 'SELECT 0::bigint';
-
--- Neither table has a constraint, so that no write and no restore can trip one.
-CREATE TABLE bloomguard.log_{tag} (
-    xid xid8 DEFAULT pg_current_xact_id(),
-    key text,
-    note text,
-    ordinal bigint,  -- grows within a transaction, which can so read its own new rows
-    deferred boolean  -- on a transaction's first row: whether its wait is left to its commit
-);
-CREATE INDEX ON bloomguard.log_{tag} (xid, ordinal);
-ALTER TABLE bloomguard.log_{tag} REPLICA IDENTITY FULL;
-
-CREATE TABLE bloomguard.saved_{tag} (
-    saved_by xid DEFAULT xid(pg_current_xact_id()),
-    table_state text,
-    partitions text,
-    covers text,  -- a snapshot
-    keys bigint,
-    filter bytea
-);
-ALTER TABLE bloomguard.saved_{tag} ALTER filter SET STORAGE EXTERNAL;
-ALTER TABLE bloomguard.saved_{tag} REPLICA IDENTITY FULL;
+CREATE OR REPLACE FUNCTION bloomguard.window_{tag}() RETURNS bigint LANGUAGE sql IMMUTABLE AS 'SELECT 0::bigint';
 
 -- The quiet window.
 --
@@ -35,88 +13,92 @@ ALTER TABLE bloomguard.saved_{tag} REPLICA IDENTITY FULL;
 -- A committing writer holds the gate, shared, from before it reads `quiet` until after its commit
 -- is visible, and sleeps in between. `quiet` moves only while the gate is held exclusively.
 --
--- Any role can take an advisory lock, but only these functions can lock the gate. Sequences hold
--- the times because they are not transactional. nextval would change the writer's lastval().
-CREATE VIEW bloomguard.gate_{tag} AS SELECT;
-CREATE SEQUENCE bloomguard.quiet_{tag} MINVALUE 0;   -- when the window ends
-CREATE SEQUENCE bloomguard.opener_{tag} MINVALUE 0;  -- the transaction that last moved that
-CREATE SEQUENCE bloomguard.debt_{tag} MINVALUE 0;    -- when past commits will have been paid off
+-- `quiet` is unlogged, so that moving it uses no transaction id. A crash or a failover empties it,
+-- and a window may have been open then, so an empty `quiet` counts as a whole window.
+-- PostgreSQL 14 has no unlogged sequences. There a window that might outlast a restart is flushed.
 
-CREATE FUNCTION bloomguard.wait_{tag}() RETURNS void LANGUAGE plpgsql SET lock_timeout = 0 AS $$
+CREATE OR REPLACE FUNCTION bloomguard.wait_{tag}() RETURNS void LANGUAGE plpgsql SET lock_timeout = 0 AS $$
 DECLARE
     cost bigint := bloomguard.commit_cost(bloomguard.window_{tag}());
     now bigint;
-    owed bigint;
+    paid_at bigint;
     quiet bigint;
+    may_write boolean := NOT current_setting('transaction_read_only')::boolean;  -- it can turn so after a write
 BEGIN
-    LOCK bloomguard.gate_{tag} IN ROW SHARE MODE;
+    LOCK private.gate_{tag} IN ROW SHARE MODE;
     now := bloomguard.microseconds();
-    owed := greatest(bloomguard.value_of('bloomguard.debt_{tag}') - now, 0);
-    -- A transaction may turn read-only after it has written. A lost update does no harm.
-    IF owed NOT BETWEEN 5 * cost AND 6 * cost AND NOT current_setting('transaction_read_only')::boolean THEN
-        PERFORM setval('bloomguard.debt_{tag}', now + least(owed, 5 * cost) + cost);
+    paid_at := bloomguard.value_of('private.debt_{tag}');
+    IF may_write AND NOT bloomguard.is_most_debt(paid_at, bloomguard.window_{tag}()) THEN  -- a lost update does no harm
+        PERFORM setval('private.debt_{tag}', least(greatest(paid_at, now), now + 5 * cost) + cost);
     END IF;
-    quiet := least(bloomguard.value_of('bloomguard.quiet_{tag}'), now + bloomguard.window_{tag}());
-    IF quiet > now THEN
+    quiet := pg_sequence_last_value('private.quiet_{tag}');
+    IF quiet > now OR quiet IS NULL AND bloomguard.may_sleep() THEN
         PERFORM bloomguard.hold_other_gates();
-        PERFORM pg_sleep((quiet - bloomguard.microseconds()) / 1e6);
+        PERFORM pg_sleep((least(quiet, now + bloomguard.window_{tag}()) - bloomguard.microseconds()) / 1e6);
+        IF quiet IS NULL AND may_write THEN
+            PERFORM setval('private.quiet_{tag}', 0);
+        END IF;
     END IF;
 END $$;
 
-CREATE FUNCTION bloomguard.at_commit_{tag}() RETURNS trigger
+CREATE OR REPLACE FUNCTION bloomguard.at_commit_{tag}() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM bloomguard.wait_{tag}();
     RETURN NULL;
 END $$;
 
--- A row that is restored or replicated comes from no trigger of ours, and so defers nothing.
-CREATE CONSTRAINT TRIGGER at_commit_{tag} AFTER INSERT ON bloomguard.log_{tag}
-DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.deferred AND pg_trigger_depth() > 0)
-EXECUTE FUNCTION bloomguard.at_commit_{tag}();
-ALTER TABLE bloomguard.log_{tag} ENABLE ALWAYS TRIGGER at_commit_{tag};
-
 -- Opens or extends the window if that is needed and fair. Returns how much of it may be trusted.
-CREATE FUNCTION bloomguard.open_{tag}(wanted bigint) RETURNS bigint LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION bloomguard.open_{tag}(wanted bigint) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     shorter_than_a_restart CONSTANT bigint := 25000;
     longest bigint := bloomguard.window_{tag}();
     now bigint := bloomguard.microseconds();
-    remaining bigint := bloomguard.value_of('bloomguard.quiet_{tag}') - now;
-    owed bigint := bloomguard.value_of('bloomguard.debt_{tag}') - now;
+    remaining bigint := bloomguard.value_of('private.quiet_{tag}') - now;
+    owed bigint := bloomguard.value_of('private.debt_{tag}') - now;
+    may_write boolean := NOT current_setting('transaction_read_only')::boolean;
+    is_logged boolean := '{unlogged}' = '';
     opener xid8;
 BEGIN
     wanted := least(wanted, longest);
-    IF wanted > 0 AND owed <= 3 * bloomguard.commit_cost(longest)
+    IF wanted > 0 AND may_write AND abs(now - bloomguard.value_of('private.asked_{tag}')) > 500000 THEN
+        PERFORM setval('private.asked_{tag}', now);
+    END IF;
+    IF wanted > 0 AND may_write AND owed <= 3 * bloomguard.commit_cost(longest)
         -- With more than half of it left, another worker has just extended it.
         AND remaining NOT BETWEEN wanted / 2 AND longest
         -- A pause after a commit, in which a writer in a loop runs up enough debt to keep it shut.
         AND (owed <= 0 OR remaining NOT BETWEEN -longest / 5 AND 0)
-        AND NOT current_setting('transaction_read_only')::boolean
-        AND has_function_privilege('pg_sleep(float8)'::regprocedure, 'EXECUTE')  -- or writers could not wait
+        AND bloomguard.may_sleep()
     THEN
         BEGIN
-            LOCK bloomguard.gate_{tag} IN EXCLUSIVE MODE NOWAIT;
+            LOCK private.gate_{tag} IN EXCLUSIVE MODE NOWAIT;
             longest := bloomguard.window_{tag}();  -- it may have been shortened before the lock
             now := bloomguard.microseconds();
-            remaining := least(longest, greatest(wanted, bloomguard.value_of('bloomguard.quiet_{tag}') - now));
-            PERFORM setval('bloomguard.opener_{tag}', concat(pg_current_xact_id())::bigint),
-                setval('bloomguard.quiet_{tag}', now + remaining);
+            remaining := least(longest,
+                greatest(wanted, coalesce(pg_sequence_last_value('private.quiet_{tag}') - now, longest)));
+            IF is_logged THEN
+                PERFORM setval('private.opener_{tag}', concat(pg_current_xact_id())::bigint);
+            END IF;
+            PERFORM setval('private.quiet_{tag}', now + remaining);
             RAISE SQLSTATE 'BG000';  -- rolling the block back frees the gate and keeps the setvals
         EXCEPTION
             WHEN lock_not_available THEN
                 NULL;  -- a writer is committing
             WHEN SQLSTATE 'BG000' THEN
-                -- A crash can lose an unflushed setval, so a window that might outlast one is flushed.
-                PERFORM set_config('synchronous_commit',
-                    CASE WHEN remaining > shorter_than_a_restart THEN 'local' ELSE 'off' END, true);
+                IF is_logged THEN
+                    PERFORM set_config('synchronous_commit',
+                        CASE WHEN remaining > shorter_than_a_restart THEN 'local' ELSE 'off' END, true);
+                END IF;
                 RETURN remaining;
         END;
     END IF;
     IF remaining NOT BETWEEN 0 AND longest THEN
         RETURN 0;
+    ELSIF NOT is_logged THEN
+        RETURN remaining;
     END IF;
-    opener := concat(bloomguard.value_of('bloomguard.opener_{tag}'))::xid8;
+    opener := concat(bloomguard.value_of('private.opener_{tag}'))::xid8;
     IF pg_visible_in_snapshot(opener, pg_current_snapshot()) THEN
         IF pg_xact_status(opener) = 'committed' THEN
             RETURN remaining;
@@ -127,34 +109,63 @@ END $$;
 
 -- The log.
 
--- Autovacuum locks the log for a moment, to shorten its file. That must not time a writer out.
-CREATE FUNCTION bloomguard.record_{tag}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET bytea_output = hex SET enable_seqscan = off
-SET lock_timeout = 0 AS {trigger_source};
+CREATE OR REPLACE FUNCTION bloomguard.record_{tag}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS {record_row};
 
--- The rows of the transactions that have ended since a snapshot: each a note, or = and a key.
+-- A worker locks the gate for a moment, and autovacuum the log. Neither may time a writer out.
+CREATE OR REPLACE FUNCTION bloomguard.record_rows_{tag}() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET lock_timeout = 0 AS {record_rows};
+
+-- Has the transaction that wrote this row of the log wait out the window, at its commit if it can.
+-- Once is enough, so a setting remembers the row. The writer could forge that, so the row is checked.
+CREATE OR REPLACE FUNCTION bloomguard.wait_later_{tag}(place tid) RETURNS void
+LANGUAGE plpgsql SET enable_seqscan = off AS $$
+DECLARE
+    first_row text := current_setting('bloomguard.first_{tag}', true);
+    defers boolean;
+BEGIN
+    IF starts_with(first_row, '(') THEN
+        PERFORM FROM private.log_{tag}
+            WHERE ctid = first_row::tid AND (xid = pg_current_xact_id()) IS TRUE AND deferred IS NOT NULL;
+        IF FOUND THEN
+            RETURN;
+        END IF;
+    END IF;
+    defers := bloomguard.may_defer();
+    UPDATE private.log_{tag} SET deferred = defers WHERE ctid = place RETURNING ctid INTO place;
+    -- SET would leave an entry in pg_stat_statements for each value.
+    IF has_function_privilege('set_config(text, text, boolean)'::regprocedure, 'EXECUTE') THEN
+        first_row := set_config('bloomguard.first_{tag}', concat(place), true);
+    ELSE  -- in a hardened database, each row waits as if it were the first
+        SET LOCAL bloomguard.first_{tag} = unknown;
+    END IF;
+    IF NOT defers THEN
+        PERFORM bloomguard.wait_{tag}();
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION bloomguard.append_{tag}(new_keys text[], new_labels text) RETURNS tid
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = 0 AS $$
+DECLARE
+    place tid;
+BEGIN
+    <append.sql>
+    RETURN place;
+END $$;
+
+-- The entries of the transactions that have ended since a snapshot.
 -- Those that are still running are stepped over, or each poll would wade through a bulk load.
-CREATE FUNCTION bloomguard.entries_{tag}(since pg_snapshot) RETURNS SETOF text LANGUAGE sql STABLE AS $$
-    SELECT coalesce('=' || key, note) FROM bloomguard.log_{tag}
+CREATE OR REPLACE FUNCTION bloomguard.entries_{tag}(since pg_snapshot) RETURNS SETOF text LANGUAGE sql STABLE AS $$
+    SELECT entry FROM private.entries_{tag}
     WHERE xid >= pg_snapshot_xmax(since) AND xid < pg_snapshot_xmax(pg_current_snapshot())
     UNION ALL
-    SELECT coalesce('=' || key, note) FROM bloomguard.log_{tag} WHERE xid = ANY (ARRAY(
+    SELECT entry FROM private.entries_{tag} WHERE xid = ANY (ARRAY(
         SELECT running FROM pg_snapshot_xip(since) running
         WHERE pg_xact_status(running) IS DISTINCT FROM 'in progress'))
 $$;
 
--- The log, for a worker's own prepared statement, which costs a third less than a function.
--- It must fail without the right to read, and not look empty.
-CREATE VIEW bloomguard.readable_{tag} WITH (security_barrier) AS
-SELECT xid, coalesce('=' || key, note) AS entry FROM bloomguard.log_{tag}
-WHERE CASE WHEN has_table_privilege(bloomguard.table_when_planned('{tag}'), 'SELECT')
-    AND has_schema_privilege({schema}, 'USAGE')
-    AND NOT row_security_active(bloomguard.table_when_planned('{tag}'))
-THEN true ELSE bloomguard.deny() END;
-
 -- NULL unless the state is the `expected` one. Otherwise, in JSON: the new snapshot; the microseconds
 -- for which no key can be committed; whether the table has a namesake; and the log's new entries.
-CREATE FUNCTION bloomguard.poll_{tag}(
+CREATE OR REPLACE FUNCTION bloomguard.poll_{tag}(
     expected text, since_text text, wanted bigint, caller bloomguard.caller DEFAULT current_user
 ) RETURNS text LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $k{tag}$
@@ -170,10 +181,10 @@ BEGIN
         OR bloomguard.may(caller, {relation}::regclass, {schema}, 'SELECT') IS NOT TRUE THEN
         RETURN NULL;
     END IF;
-    -- Naming the trigger's function, which is never called here, makes the plan depend on it too.
+    -- Naming the triggers' functions, which are never called here, makes the plan depend on them too.
     IF expected IS DISTINCT FROM
-        bloomguard.state_when_planned('{tag}', {relation}::regclass, 'bloomguard.log_{tag}'::regclass)
-        OR (false AND bloomguard.record_{tag}() IS NULL)
+        bloomguard.state_when_planned('{tag}', {relation}::regclass, 'private.log_{tag}'::regclass)
+        OR (false AND bloomguard.record_{tag}() IS NULL AND bloomguard.record_rows_{tag}() IS NULL)
     THEN
         IF expected IS DISTINCT FROM bloomguard.state_now('{tag}') THEN  -- not every change is DDL
             RETURN NULL;
@@ -206,7 +217,7 @@ END $k{tag}$;
 -- For a transaction of the application's that may have written, on its own connection. `resolved` is
 -- what the table's name means there. NULL unless the state is the `expected` one. Otherwise, in JSON:
 -- the next `place`; the transaction's own keys from this one on; and others' entries since a snapshot.
-CREATE FUNCTION bloomguard.inside_{tag}(
+CREATE OR REPLACE FUNCTION bloomguard.inside_{tag}(
     expected text, since_text text, place text, resolved oid, caller bloomguard.caller DEFAULT current_user
 ) RETURNS text LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $k{tag}$
@@ -220,15 +231,18 @@ BEGIN
     END IF;
     LOCK ONLY {relation_name} IN ACCESS SHARE MODE;  -- as the query would, and before the log, as DDL does
     IF expected IS DISTINCT FROM
-        bloomguard.state_when_planned('{tag}', {relation}::regclass, 'bloomguard.log_{tag}'::regclass)
-        OR (false AND bloomguard.record_{tag}() IS NULL)
+        bloomguard.state_when_planned('{tag}', {relation}::regclass, 'private.log_{tag}'::regclass)
+        OR (false AND bloomguard.record_{tag}() IS NULL AND bloomguard.record_rows_{tag}() IS NULL)
     THEN
         IF expected IS DISTINCT FROM bloomguard.state_now('{tag}') THEN
             RETURN NULL;
         END IF;
     END IF;
     RETURN concat(json_build_array(
-        concat(own, ' ', pg_stat_get_xact_tuples_inserted('bloomguard.log_{tag}'::regclass)),
-        ARRAY(SELECT key FROM bloomguard.log_{tag} WHERE xid = own AND ordinal >= first LIMIT 5000),
-        ARRAY(SELECT * FROM bloomguard.entries_{tag}(since_text::pg_snapshot) LIMIT 50)));
+        concat(own, ' ', pg_stat_get_xact_tuples_inserted('private.log_{tag}'::regclass)),
+        ARRAY(SELECT CASE WHEN starts_with(entry, '=') THEN substr(entry, 2) END
+            FROM private.entries_{tag} WHERE xid = own AND ordinal >= first LIMIT 5000),
+        -- Rows that this transaction has trimmed are hidden from it, so it needs its own notes too.
+        ARRAY(SELECT entry FROM private.entries_{tag} WHERE xid = own AND ordinal = -1
+            UNION ALL SELECT * FROM bloomguard.entries_{tag}(since_text::pg_snapshot) LIMIT 50)));
 END $k{tag}$;

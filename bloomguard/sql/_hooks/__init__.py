@@ -1,0 +1,1 @@
+"""Where SQLAlchemy hands a statement to a guard: in a session, or on a connection."""

@@ -1,1 +1,0 @@
-"""Answers the application's lookups: in sessions, and through `missing`."""

@@ -1,0 +1,129 @@
+"""What can become of a lookup, and the one place where that is counted."""
+
+import contextlib
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from sqlalchemy import Executable, Result
+
+from bloomguard._common.reports import LookupCounts
+from bloomguard.sql._sqlalchemy.results import Execute, Parameters, null_result, watch_for_no_rows
+
+
+class Reason(enum.StrEnum):
+    """Why a filter did not judge a lookup. docs/reasons.md explains each."""
+
+    # The statement's shape.
+    NO_EQUALITY = enum.auto()
+    AGGREGATE = enum.auto()
+    OUTER_JOIN = enum.auto()
+    LOCKING = enum.auto()
+    UNKNOWN_SQL = enum.auto()
+    UNCACHEABLE = enum.auto()
+    REFRESH = enum.auto()
+    # Its values and options.
+    VALUE = enum.auto()
+    STREAMING = enum.auto()
+    OPTED_OUT = enum.auto()
+    # What the caller can see.
+    OWN_WRITES = enum.auto()
+    DRIVER_ACCESS = enum.auto()
+    FAILED_TRANSACTION = enum.auto()
+    FIRST_READ = enum.auto()
+    ISOLATION_LEVEL = enum.auto()
+    OLD_SNAPSHOT = enum.auto()
+    OTHER_BIND = enum.auto()
+    UNKNOWN_CONNECTION = enum.auto()
+    OTHER_TABLE = enum.auto()
+    OTHER_DATABASE = enum.auto()
+    OTHER_FOLDING = enum.auto()
+    CONNECTION_CHECK = enum.auto()  # the filter answered, but only after a query of ours
+    # The filter.
+    DISABLED = enum.auto()
+    AUDIT = enum.auto()
+    RESTING = enum.auto()
+    NOT_READY = enum.auto()
+    CATCHING_UP = enum.auto()
+    BUSY = enum.auto()
+    NO_CONNECTION = enum.auto()
+    OLD_SCAN = enum.auto()
+    ENGINE_WRITES = enum.auto()
+
+
+@dataclass(slots=True)
+class Skip:
+    """The key is absent, so the result is made here."""
+
+    make_result: Callable[[], Result[Any]] = null_result
+    reason: Reason | None = None
+
+    def carry_out(self, execute: Execute, statement: Executable, given: Parameters) -> Result[Any]:
+        return self.make_result()
+
+
+@dataclass(slots=True)
+class Shorten:
+    """Many values of a list are absent, so a statement without them is sent."""
+
+    statement: Executable
+    parameters: Parameters
+    # Asked after the query, which could otherwise show one half of a commit just before it.
+    was_enough: Callable[[], bool]
+    reason: None = None
+
+    def carry_out(self, execute: Execute, statement: Executable, given: Parameters) -> Result[Any]:
+        result = execute(self.statement, self.parameters)
+        with contextlib.ExitStack() as closing:
+            closing.callback(result.close)
+            if self.was_enough():
+                closing.pop_all()
+                return result
+        return execute(statement, given)
+
+
+@dataclass(slots=True)
+class Send:
+    """The database answers: for a reason, or else because the filter says "maybe"."""
+
+    reason: Reason | None = None
+    if_no_rows: Callable[[], None] | None = None
+    is_summary: bool = False  # then no rows is one row that holds 0 or False
+
+    def carry_out(self, execute: Execute, statement: Executable, given: Parameters) -> Result[Any]:
+        result = execute(statement, given)
+        if self.if_no_rows:
+            is_watched = watch_for_no_rows(result, self.if_no_rows, summary=self.is_summary)
+            if not is_watched and self.reason is Reason.NOT_READY:
+                self.if_no_rows()  # it may have been a miss, and only a miss brings a filter
+        return result
+
+
+@dataclass(slots=True)
+class Audit:
+    """The key is absent, but the database is asked all the same."""
+
+    skip: Skip
+    report: Callable[[bool], None]  # told whether there was a row
+    is_summary: bool
+    reason: Reason = Reason.AUDIT
+
+    def carry_out(self, execute: Execute, statement: Executable, given: Parameters) -> Result[Any]:
+        row = execute(statement, given).first()
+        has_row = row is not None and not (self.is_summary and not row[0])
+        self.report(has_row)
+        # That result is used up. A row is rare, so asking again is simpler than putting it back.
+        return execute(statement, given) if has_row else self.skip.make_result()
+
+
+Outcome: TypeAlias = Skip | Shorten | Send | Audit
+
+
+def count(counts: LookupCounts, outcome: Outcome, lookups: int = 1) -> None:
+    if outcome.reason:
+        counts.bypassed[outcome.reason] += lookups
+    elif type(outcome) is Skip:
+        counts.skipped += lookups
+    else:
+        counts.passed += lookups

@@ -1,0 +1,209 @@
+"""The little that a survey asks the database: about tables, and whether sampled keys are absent.
+
+It asks on a thread and a connection of its own. Where all sessions share one SQLite connection, it
+borrows that instead, but only while the driver has no transaction open.
+"""
+
+import asyncio
+import contextlib
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Engine,
+    Select,
+    SingletonThreadPool,
+    StaticPool,
+    bindparam,
+    func,
+    literal_column,
+    select,
+)
+
+from bloomguard._runtime import clock
+from bloomguard._runtime.catching import or_none
+from bloomguard._runtime.waiting import wait_until
+from bloomguard._runtime.worker import Worker
+from bloomguard.sql._backends.base import Database
+from bloomguard.sql._engine.failures import DatabaseAttempt
+from bloomguard.sql._engine.watch import OwnEngine
+from bloomguard.sql._sqlalchemy.connections import has_own_creator, release_without_rollback
+from bloomguard.sql._sqlalchemy.greenlets import in_greenlet
+from bloomguard.sql._statements.lookup import Lookup, Way
+from bloomguard.sql._survey.key import NEEDS, SurveyedKey
+from bloomguard.sql._survey.tally import Tally
+
+ROWS_TO_COUNT = 1_000_000
+_PATIENCE = 10.0
+_MOST_WAITING = 500
+_FREE_SECONDS, _THEN_A_SHARE = 3.0, 0.02  # of the survey's time, that questions may take
+_ONE: ColumnElement[Any] = literal_column("1").label("one")
+
+_worker = Worker("bloomguard-survey", short_steps=True)
+
+
+class _Sample(NamedTuple):
+    ways: Sequence[Way]
+    keys: Mapping[int, SurveyedKey]
+    values: Mapping[str, Any]
+    weight: int  # the misses that it stands for
+    removals: int
+
+
+class Inquirer:
+    """Its answers go to the tallies. What cannot be found out is left out."""
+
+    def __init__(self, engine: Engine, database: type[Database] | None, tally: Tally) -> None:
+        self.removals = 0  # the application's statements that may have removed rows
+        self._engine, self._database, self._tally = weakref.ref(engine), database, tally
+        self._is_shared = isinstance(engine.pool, StaticPool | SingletonThreadPool)
+        self._waiting: list[_Sample | SurveyedKey] = []
+        self._task = _worker.add(self._answer)
+        self._began, self._spent, self._is_answering = clock.now(), 0.0, False
+
+    def check(
+        self,
+        ways: Sequence[Way],
+        keys: Mapping[int, SurveyedKey],
+        values: Mapping[str, Any],
+        weight: int,
+    ) -> None:
+        """Find out whether a statement has just missed because a key is absent."""
+        if self._spent < _FREE_SECONDS + _THEN_A_SHARE * (clock.now() - self._began):
+            self._ask(_Sample(ways, keys, values, weight, self.removals))
+
+    def ask_about(self, key: SurveyedKey) -> None:
+        """Find out how many rows its table has, and whether it can be guarded."""
+        self._ask(key)
+
+    def finish(self, keys: Sequence[SurveyedKey]) -> None:
+        """Ask about these keys, and wait a while for all the answers."""
+        self._waiting.extend(keys)
+        if self._waiting and (self._is_shared or not self._task.wake()):
+            self._answer_here()
+        wait_until(
+            lambda: not (self._waiting or self._is_answering) or None, _PATIENCE, switch=True
+        )
+
+    def _ask(self, question: _Sample | SurveyedKey) -> None:
+        engine = self._engine()
+        if engine is None or len(self._waiting) >= _MOST_WAITING:
+            return
+        if self._is_shared:
+            self._waiting.append(question)
+            self._answer_here()
+        elif _can_connect_at_any_time(engine):
+            self._waiting.append(question)
+            if not self._task.wake():
+                self._waiting.clear()
+
+    def _answer_here(self) -> None:
+        if (engine := self._engine()) and not engine.dialect.is_async:  # which needs an await
+            self._answer()
+        self._waiting.clear()
+
+    def _answer(self) -> None:
+        started, self._is_answering = clock.now(), True
+        questions, self._waiting = self._waiting, []
+        try:
+            if (engine := self._engine()) is None or not questions:
+                return
+            if engine.dialect.is_async:
+                asyncio.run(in_greenlet(lambda: self._answer_all(engine, questions)))
+            else:
+                self._answer_all(engine, questions)
+        finally:
+            self._spent += clock.now() - started
+            self._is_answering = False
+
+    def _answer_all(self, engine: Engine, questions: list[_Sample | SurveyedKey]) -> None:
+        with DatabaseAttempt(engine.dialect), self._connected(engine) as connection:
+            driver_connection = connection.connection.dbapi_connection
+            if self._is_shared and getattr(driver_connection, "in_transaction", True):
+                return
+            for question in questions:
+                if engine.dialect.name == "postgresql":
+                    self._limit_and_time(connection)
+                # Either can fail, as when a test suite has dropped the table.
+                if isinstance(question, _Sample):
+                    or_none(self._check, connection, question)
+                else:
+                    or_none(self._look_at, connection, question)
+                if not self._is_shared:
+                    connection.rollback()
+
+    @contextlib.contextmanager
+    def _connected(self, engine: Engine) -> Iterator[Connection]:
+        if self._database and not self._is_shared:
+            self._database.usable_url(engine.url)  # raises where connecting would create a file
+        pool = engine.pool if self._is_shared else engine.pool.recreate()
+        pooled = pool.connect()
+        try:
+            yield Connection(OwnEngine(pool, engine.dialect, engine.url), pooled)
+        finally:
+            release_without_rollback(pooled)
+            if not self._is_shared:
+                pool.dispose()
+
+    def _limit_and_time(self, connection: Connection) -> None:
+        """A table may be locked or huge. The second statement takes about as long as a poll."""
+        connection.exec_driver_sql("SELECT set_config('statement_timeout', '2s', true)")
+        started = clock.now()
+        connection.exec_driver_sql("SELECT 1")
+        self._tally.add("round trip seconds", clock.now() - started)
+        self._tally.add("round trips")
+
+    def _check(self, connection: Connection, sample: _Sample) -> None:
+        def is_absent(lookup: Lookup) -> bool:
+            query = _row_with(sample.keys[lookup.index], lookup, sample.values)
+            return connection.scalar(query) is None
+
+        # As in a guard, the first way that works gets the credit.
+        way = next((way for way in sample.ways if all(map(is_absent, way.lookups))), None)
+        if sample.removals != self.removals:  # the key may have been there at the time
+            return
+        absent = {sample.keys[lookup.index] for lookup in way.lookups} if way else set()
+        for key in sample.keys.values():
+            key.tally.add("samples")
+            key.tally.add("checked", sample.weight)
+        for key in absent:
+            key.tally.add("absent", sample.weight)
+            key.tally.add("credit", sample.weight / len(absent))
+            for other in absent - {key}:
+                key.tally.add(NEEDS + other.spec.name, sample.weight)
+
+    def _look_at(self, connection: Connection, key: SurveyedKey) -> None:
+        some = select(_ONE).select_from(key.table).limit(ROWS_TO_COUNT).subquery()
+        rows: int | None = connection.scalar(select(func.count()).select_from(some)) or 0
+        if rows == ROWS_TO_COUNT:
+            estimate = (self._database or Database).estimate_rows(connection, key.spec)
+            rows = max(ROWS_TO_COUNT, estimate) if estimate else None
+        key.tally.note("rows", rows)
+        if self._database:
+            for refusal in self._database.refusals_by_reading(connection, [key.spec]).values():
+                key.tally.note("refusal", refusal)
+
+
+def _can_connect_at_any_time(engine: Engine) -> bool:
+    """A `creator` may hand out one SQLite connection to all, or be tied to an event loop.
+
+    In SQLite's shared cache, a read of ours would fail the application's writes.
+    """
+    is_delicate = engine.dialect.name == "sqlite" or engine.dialect.is_async
+    return not (is_delicate and has_own_creator(engine)) and "cache" not in engine.url.query
+
+
+def _row_with(key: SurveyedKey, lookup: Lookup, values: Mapping[str, Any]) -> Select[Any]:
+    """A query for the key alone. A list of tuples is taken column by column, which finds more."""
+    query = select(_ONE).select_from(key.table).limit(1)
+    for part, term in zip(key.parts, lookup.terms, strict=True):
+        given = values[term.name]
+        if term.many:
+            given = [value if term.part is None else value[term.part] for value in given]
+        bound = bindparam(None, given, type_=term.bound_as, expanding=term.many)
+        value = func.lower(bound) if term.in_lower else bound
+        query = query.where(part.in_(bound) if term.many else part == value)
+    return query

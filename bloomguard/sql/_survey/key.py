@@ -1,0 +1,29 @@
+"""A key that has been looked up, as one process knows it."""
+
+from sqlalchemy import Table
+
+from bloomguard.sql._keys.binding import Binding
+from bloomguard.sql._keys.kinds import Kind
+from bloomguard.sql._keys.spec import KeySpec, Parts, column_in
+from bloomguard.sql._survey.spelling import spelling_of
+from bloomguard.sql._survey.tally import Tally
+
+# A miss may be due to them, and not to the key's absence. Only then would a guard not skip it.
+OTHER_CONDITIONS = "other_conditions"
+DOUBT = "doubt "  # and a reason: the name of a counter
+NEEDS = "needs "  # and another key's name: the misses that a guard skips only if it has both
+
+
+class SurveyedKey:
+    def __init__(self, parts: Parts, database: Tally, binding: Binding) -> None:
+        self.parts, self.spec = parts, KeySpec.of(parts)
+        self.table: Table = column_in(parts[0]).table
+        declared = [column_in(part).type for part in parts]
+        kinds = tuple(Kind(binding.kind_sent(one)) for one in declared)
+        # Of other kinds, only the catalog tells which values are sound.
+        self.plain_kinds = kinds if all(kind.is_plain for kind in kinds) else None
+        self.misses = 0  # that a guard might skip
+        self.tally = database.about("key", self.spec.name)
+        self.tally.note("spec", [self.spec.schema, self.spec.table, self.spec.columns])
+        self.tally.note("spelling", spelling_of(parts)._asdict())
+        self.tally.note("refusal by the model", binding.refusal(self.spec, declared))

@@ -1,0 +1,142 @@
+"""Threads, processes, forks, kills and interrupts."""
+
+import itertools
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+
+from bloomguard.cache import Cache
+from tests.lmdb.helpers import ROOT
+from tests.lmdb.interrupting import at_calls, interrupted
+from tests.support.interrupting import TimeIsUp
+
+pytestmark = pytest.mark.slow
+
+COMPETE = """
+result = [number for number in range(300) if cache.incr("count") and cache.add(number, os.getpid())]
+"""
+
+
+def test_processes_open_it_at_once_and_add_and_count_atomically(new_peer, directory, open_cache):
+    peers = [new_peer() for _ in range(4)]
+    for peer in peers:
+        peer.run("from bloomguard.cache import Cache")
+    for peer in peers:
+        peer.send(f"cache = Cache({str(directory)!r})" + COMPETE)
+    winners = {number: [] for number in range(300)}
+    for peer in peers:
+        for number in peer.receive():
+            winners[number].append(peer.process.pid)
+    cache = open_cache()
+    assert winners == {number: [cache[number]] for number in range(300)}
+    assert cache["count"] == 1200
+
+
+def test_threads_open_and_close_it_while_another_uses_it(directory):
+    closed = Cache(directory)
+    closed["count"] = 0
+    closed.close()
+
+    def work(number):
+        if number % 40 == 0:
+            with Cache(directory / ".." / "cache", 2**20 + number) as cache:
+                return cache.incr("count")
+        assert closed["count"] >= 0
+        assert "count" in closed
+        return closed.incr("count")
+
+    with ThreadPoolExecutor(4) as threads:
+        assert sorted(threads.map(work, range(800))) == list(range(1, 801))
+
+
+def test_dropped_caches_keep_no_descriptors(tmp_path):
+    Cache(tmp_path / "first")
+    before = len(os.listdir("/proc/self/fd"))
+    for number in range(10):
+        Cache(tmp_path / str(number))
+    assert len(os.listdir("/proc/self/fd")) <= before
+
+
+def test_it_can_be_sent_to_a_pool(cache):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert sorted(pool.map(cache.incr, ["count"] * 20)) == list(range(1, 21))
+    assert cache["count"] == 20
+
+
+FORK = """
+import ctypes, signal, threading
+cache["key"], guard, done = "value", cache.guard, threading.Event()
+guard.rebuild()
+def keep_busy():
+    while not done.is_set():
+        assert cache["key"] == "value" and cache.incr("by threads")
+threads = [threading.Thread(target=keep_busy) for _ in range({threads})]
+for thread in threads:
+    thread.start()
+statuses = []
+for _ in range(15):
+    if not (child := {fork}()):
+        signal.alarm(60)
+        try:
+            assert cache["key"] == "value" and cache.incr("by children") and not cache.get("absent")
+            assert not cache._shared.tables.env._store.is_inherited
+            os._exit(0)
+        finally:
+            os._exit(1)
+    statuses.append(os.waitpid(child, 0)[1])
+are_alive = all(thread.is_alive() for thread in threads)
+done.set()
+result = set(statuses), are_alive, cache["by children"], guard.wait_ready(60)
+"""
+
+
+@pytest.mark.parametrize(("fork", "threads"), [("os.fork", 2), ("ctypes.PyDLL(None).fork", 0)])
+def test_it_survives_a_fork(fork, threads, new_user):
+    assert new_user().run(FORK.format(fork=fork, threads=threads)) == ({0}, True, 15, True)
+
+
+def test_a_deleted_directory_is_noticed_within_a_second(cache, directory, new_user, clock):
+    cache["key"] = "old"
+    shutil.rmtree(directory)
+    new_user().run("cache['key'] = 'new'")
+    clock.advance(1)
+    assert cache["key"] == "new"
+
+
+def test_a_process_that_only_misses_notices_a_deleted_directory(cache, directory, new_user, clock):
+    assert cache.get("key") is None
+    shutil.rmtree(directory)
+    new_user().run("cache['key'] = 'new'")
+    clock.advance(1)
+    assert cache.get("key") == "new"
+
+
+def test_an_interrupt_anywhere_arrives_and_leaves_the_old_value_or_the_new(open_cache):
+    cache = open_cache(2**20)
+    cache.set_many(dict.fromkeys(range(8), bytes(100_000)))
+    cache["key"] = old = b""
+    for step in itertools.count():
+        new = b"%05d" % step * 1000
+
+        def work(new=new):
+            assert cache.set("key", new, expire=1000)
+            assert cache["key"] == new
+
+        cache._shared.tables.env._filters.next_look = float("inf")  # the same places each time
+        arrived = interrupted(work, at_calls, step, TimeIsUp)
+        assert cache["key"] in (old, new), arrived
+        cache["key"] = old = b"%d" % step
+        if not arrived:
+            break
+    assert step > 50
+
+
+def test_a_soak_with_kills_finds_no_wrong_value(directory):
+    command = [sys.executable, "-m", "tests.cache.soak", directory, "25"]
+    hits, skipped = map(int, subprocess.check_output(command, cwd=ROOT).split())
+    assert min(hits, skipped) > 100

@@ -1,0 +1,162 @@
+"""Greenlets that want a lock which the guard's thread takes too.
+
+python -m tests.support.green_locks URL CASE
+"""
+
+from gevent import monkey
+
+monkey.patch_all()
+
+# ruff: noqa: E402
+import contextlib
+import faulthandler
+import gc
+import logging
+import multiprocessing
+import os
+import resource
+import sys
+
+import gevent
+import pytest
+from sqlalchemy import event
+
+from bloomguard._runtime import worker
+from bloomguard._runtime.threads import is_our_thread
+from tests.support.models import User
+from tests.support.site import Site
+from tests.support.waiting import eventually
+
+block = monkey.get_original("time", "sleep")
+log = logging.getLogger("application")
+
+
+class SlowHandler(logging.Handler):
+    """The guard's thread keeps its lock for long enough that a greenlet comes to wait."""
+
+    def __init__(self):
+        super().__init__()
+        self.messages, self.was_on_our_thread = [], False
+        logging.root.addHandler(self)
+
+    def emit(self, record):
+        self.messages.append(record.getMessage())
+        if is_our_thread():
+            self.was_on_our_thread = True
+            block(0.2)
+
+    def log_meanwhile(self):
+        eventually(lambda: self.messages)
+        log.warning("the application's")
+
+
+def log_beside_a_warning(site):
+    """No other greenlet keeps gevent's loop alive."""
+    handler, guard = SlowHandler(), site.new_guard(User.email)
+    guard.stats()
+    handler.log_meanwhile()
+    assert "is not answering yet" in handler.messages[0]
+
+
+def log_beside_a_statement(site):
+    handler, guard = SlowHandler(), site.new_guard(User.id)
+    logging.getLogger("sqlalchemy").setLevel(logging.INFO)
+    guard.stats()
+    for word in ("Pool recreating", "bloomguard"):
+        eventually(lambda word=word: any(word in message for message in handler.messages))
+    assert not handler.was_on_our_thread
+
+
+def log_beside_a_listener(site):
+    """The listener's line is the last thing that the thread does before it blocks, or ends."""
+    worker._LINGER = 3600
+    handler, guard = SlowHandler(), site.new_guard(User.id)
+    event.listen(site.engine, "close", lambda *_: is_our_thread() and log.warning("closed"))
+    site.engine.connect().close()
+    for work in (guard.stats, guard.verify):
+        handler.messages.clear()
+        gevent.joinall([gevent.spawn(handler.log_meanwhile), gevent.spawn(work)], raise_error=True)
+
+
+def warn_in_a_program_that_never_switches(site):
+    def warn_of(key):
+        guard = site.new_guard(key)
+        while guard.stats()[f"users.{key.name}"].state != "stale":
+            block(0.01)
+        guard.close()
+
+    warn_of(User.email)
+    child = multiprocessing.get_context("fork").Process(target=warn_of, args=[User.age])
+    child.start()
+    child.join()
+
+
+def connect_while_the_guard_does(site):
+    guard, has_begun = site.new_guard(User.id), []
+
+    @event.listens_for(site.engine, "connect", insert=True)
+    def take_long(*_):
+        if not has_begun:
+            has_begun.append(is_our_thread())
+            block(0.2)
+
+    guard.stats()
+    assert eventually(lambda: has_begun) == [True]
+    with site.engine.connect() as connection:
+        assert connection.default_isolation_level
+    assert guard.wait_ready(60)
+
+
+def connect_before_the_guard_does(site):
+    """The first attempt fails, so the thread can get the lock before the greenlet that waits."""
+    guard, attempts = site.new_guard(User.id), []
+
+    @event.listens_for(site.engine, "connect", insert=True)
+    def fail_once(*_):
+        attempts.append(True)
+        if len(attempts) == 1:
+            gevent.sleep(0.2)
+            raise ConnectionError
+        block(0.3 if len(attempts) == 2 else 0)
+
+    def connect():
+        try:
+            site.engine.connect().close()
+        except ConnectionError:
+            guard.stats()
+            block(0.2)
+
+    gevent.joinall([gevent.spawn(connect) for _ in range(2)], raise_error=True)
+    assert guard.wait_ready(60)
+
+
+def run_out_of_descriptors(site):
+    guard = site.new_guard(User.id)
+    assert guard.verify()
+    resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
+    for spare in range(4):
+        with contextlib.ExitStack() as stack:
+            files = []
+            with contextlib.suppress(OSError):
+                while True:
+                    files.append(stack.enter_context(open(os.devnull)))
+            for file in files[:spare]:
+                file.close()
+            with pytest.raises(OSError, match="Too many open files"):
+                guard.verify()
+    assert guard.verify()
+
+
+def free_each_threads_hub(site):
+    guard = site.new_guard(User.id, background=False)
+    for _ in range(3):
+        assert guard.verify()
+    gc.collect()
+    assert sum(isinstance(one, gevent.hub.Hub) for one in gc.get_objects()) == 1
+
+
+if __name__ == "__main__":
+    the_site = Site(sys.argv[1])
+    faulthandler.dump_traceback_later(90, exit=True)  # gevent's timers would keep its loop alive
+    globals()[sys.argv[2]](the_site)
+    the_site.close()
