@@ -8,13 +8,14 @@ import collections
 import contextlib
 import functools
 import operator
+import os
 import sys
 import threading
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from bloomguard._runtime import green
-from bloomguard._runtime.unpatched import queue, thread
+from bloomguard._runtime.unpatched import queue, thread, time
 
 T = TypeVar("T")
 
@@ -23,6 +24,8 @@ RLock = thread.RLock
 thread_id = thread.get_ident
 
 _this_thread = thread._local()
+_TIME_TO_LEAVE = 1.0  # seconds; no longer, since another thread may have been given its id
+_GLANCE = 0.0002
 
 
 def is_our_thread() -> bool:
@@ -52,11 +55,12 @@ class Thread(Generic[T]):
         self._name, self._work = name, [work]
         self.error: BaseException | None = None
         self._ended: list[bool] = []
+        self._entry_in_proc = ""
         self._last_word: queue.SimpleQueue[None] = queue.SimpleQueue()
 
     def start(self) -> bool:
         """False if it cannot. It neither waits nor switches greenlets."""
-        # C code says that it has ended, so that the thread never wants the GIL after that.
+        # C code says that it has ended, so that no code of ours wants the GIL after that.
         end = functools.partial(self._ended.append, True)
         tell = functools.partial(self._last_word.put, None)
         calls: list[Callable[[], None]] = [self._run, end, tell]
@@ -75,12 +79,26 @@ class Thread(Generic[T]):
     def is_alive(self) -> bool:
         return not self._ended
 
+    @property
+    def is_gone(self) -> bool:
+        """Once it has ended, it still takes Python's and the allocator's locks on its way out."""
+        return not self.is_alive and not os.path.exists(self._entry_in_proc)
+
     def join(self, seconds: float) -> bool:
         """Whether it has ended. It never switches greenlets."""
         if self.is_alive and self.id != thread_id():
             with contextlib.suppress(queue.Empty):
                 self._last_word.put(self._last_word.get(timeout=seconds))
         return not self.is_alive
+
+    def see_out(self, seconds: float) -> None:
+        """Wait until a fork can inherit no lock from it. Only Linux says when that is."""
+        if self.join(seconds):
+            for _ in range(round(_TIME_TO_LEAVE / _GLANCE)):
+                if self.is_gone:
+                    break
+                time.sleep(_GLANCE)
+            self._entry_in_proc = ""
 
     def result(self) -> T:
         """Once it has ended."""
@@ -90,6 +108,7 @@ class Thread(Generic[T]):
 
     def _run(self) -> None:
         self.id, self.has_begun, _this_thread.name = thread_id(), True, self._name
+        self._entry_in_proc = f"/proc/self/task/{thread.get_native_id()}"
         known_as = threading.current_thread()  # logs and debuggers show this stand-in
         known_as.name = self._name
         try:

@@ -80,7 +80,7 @@ class Worker:
         if self._short_steps and not self._threads:
             process.at_multiprocessing_exit(self.at_exit)
         if has_started := (thread := Thread(self._name, self._run)).start():
-            self._threads = [*(other for other in self._threads if other.is_alive), thread]
+            self._threads = [*(other for other in self._threads if not other.is_gone), thread]
         return has_started
 
     def retire_if_unused(self) -> None:
@@ -90,8 +90,8 @@ class Worker:
         self._changed.ring()
         if is_our_thread():  # a fork's first hook is just where it would get the GIL
             return
-        self._join(0.1)
-        if all(w._is_unused() and w._join(0) and not w._pauses for w in list(_workers)):
+        self._see_threads_out(0.1)
+        if all(worker._has_retired() for worker in list(_workers)):
             _fork_hooks.remove()
 
     def before_fork(self, undo: contextlib.ExitStack) -> None:
@@ -119,15 +119,19 @@ class Worker:
         process.notice_fork()
         self._pauses += 1
         self._changed.ring()
-        self._join(STEP_PATIENCE)
+        self._see_threads_out(STEP_PATIENCE)
 
     def _resume(self) -> None:
         self._pauses -= 1
         if self._has_work():
             self.reschedule()
 
-    def _join(self, seconds: float) -> bool:
-        return all([thread.join(seconds) for thread in self._threads])  # noqa: C419
+    def _see_threads_out(self, seconds: float) -> None:
+        for thread in self._threads:
+            thread.see_out(seconds)
+
+    def _has_retired(self) -> bool:
+        return self._is_unused() and not self._pauses and all(t.is_gone for t in self._threads)
 
     def _is_unused(self) -> bool:
         return all(task.cancelled for task in self._tasks())

@@ -85,6 +85,23 @@ def test_no_fork_catches_a_short_step_and_both_sides_go_on(fork):
     assert said == ["False True"] * 3
 
 
+@pytest.mark.parametrize("fork", FORKS)
+def test_no_fork_catches_a_thread_that_is_still_leaving(fork):
+    """After its work it runs destructors, and takes locks that a child would inherit."""
+    said = output_of(
+        "class SlowToFree:\n"
+        "    def __del__(self): time.sleep(0.05); events.append('freed')\n"
+        "class Keeping(Job):\n"
+        "    local = threading.local()\n"
+        "    def step(self):\n"
+        "        self.local.kept = SlowToFree()\n"
+        "        super().step()\n"
+        "job = Keeping(); job.task.wake(); job.wait_for_a_step()\n"
+        f"in_child({FORKS[fork]}, lambda: say(*events))"
+    )
+    assert said == ["freed"]
+
+
 def test_a_child_of_multiprocessing_ends_its_short_step_before_it_exits():
     said = output_of(
         "def work():\n"
