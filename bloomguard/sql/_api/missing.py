@@ -52,6 +52,7 @@ class MissingSearch:
         self._maybe: dict[int, str] = {}  # keys, by the position of their value
         self._audited: dict[int, str] = {}
         self._unjudged: list[int] = []
+        self._why_unjudged = Reason.VALUE
 
     def try_poll(self) -> None:
         """Spares `screen` its poll, where only this caller can use the connection for polls."""
@@ -60,13 +61,6 @@ class MissingSearch:
 
     def _may_screen(self) -> bool:
         return self._manager.enabled and not self._manager.prover.may_miss_own_commit()
-
-    def _is_of_another_table(self, synced: SyncedFilter) -> bool:
-        """A listener may choose the schema for each caller, or only for one transaction."""
-        if not synced.may_be_shadowed:
-            return False
-        with self._manager.connections.open_for_query(shadowed=True) as connection:
-            return self._manager.database.vet(connection, synced, old=False) is Reason.OTHER_TABLE
 
     def screen(self) -> None:
         self._values = values = plain_values(self._given)
@@ -77,13 +71,8 @@ class MissingSearch:
         manager.check_open()
         if self._synced is None and self._may_screen():
             self._synced = manager.proven(guarded, patience=manager.prover.patience)
-        reason = Reason.NOT_READY if manager.enabled else Reason.DISABLED
-        if self._synced and self._is_of_another_table(self._synced):
-            self._synced, reason = None, Reason.OTHER_TABLE
-        synced = self._synced
-        if synced is None:
-            self._unjudged = list(range(len(values)))
-            count(guarded.counts, Send(reason), len(values))
+        if (synced := self._synced) is None:
+            self._send_all(Reason.NOT_READY if manager.enabled else Reason.DISABLED)
             return
         encoders = [
             key_encoder(column_in(column).type, kind, manager.database.binding)
@@ -103,24 +92,46 @@ class MissingSearch:
                 self._maybe[position] = key
             elif self._auditor and self._auditor.picks():
                 self._audited[position] = key
-        count(guarded.counts, Send(), len(self._maybe))
-        count(guarded.counts, Send(Reason.VALUE), len(self._unjudged))
-        count(guarded.counts, Send(Reason.AUDIT), len(self._audited))
-        sent = len(self._maybe) + len(self._unjudged) + len(self._audited)
-        count(guarded.counts, Skip(), len(values) - sent)
+
+    def _send_all(self, reason: Reason) -> None:
+        self._synced, self._maybe, self._audited = None, {}, {}
+        self._unjudged, self._why_unjudged = list(range(len(self._values))), reason
 
     def confirm(self) -> list[Any]:
-        stored: set[int] = set()
-        if self._maybe or self._unjudged or self._audited:
-            shadowed = self._synced is None or self._synced.may_be_shadowed
-            with self._manager.connections.open_for_query(shadowed=shadowed) as connection:
-                stored.update(self._stored_maybes(connection))
-                self._guarded.counts.false_positives += len(self._maybe) - len(stored)
-                self._manager.scheduler.request(self._guarded)  # they may show it spoiled
-                stored.update(self._stored_among([*self._unjudged, *self._audited], connection))
+        try:
+            stored = self._stored()
+        finally:
+            self._count()
         for position, key in self._audited.items():
             self._report(key, position in stored)
         return [value for position, value in enumerate(self._values) if position not in stored]
+
+    def _stored(self) -> set[int]:
+        manager, synced = self._manager, self._synced
+        may_be_shadowed = bool(synced and synced.may_be_shadowed)
+        if not (self._maybe or self._unjudged or self._audited or may_be_shadowed):
+            return set()
+        with manager.connections.open_for_query(shadowed=may_be_shadowed or not synced) as asked:
+            if self._is_of_another_table(asked):
+                self._send_all(Reason.OTHER_TABLE)
+            stored = set(self._stored_maybes(asked))
+            self._guarded.counts.false_positives += len(self._maybe) - len(stored)
+            manager.scheduler.request(self._guarded)  # they may show it spoiled
+            return stored.union(self._stored_among([*self._unjudged, *self._audited], asked))
+
+    def _is_of_another_table(self, connection: Connection) -> bool:
+        """A listener may choose the schema for each caller, or only for one transaction."""
+        if not ((synced := self._synced) and synced.may_be_shadowed):
+            return False
+        return self._manager.database.vet(connection, synced, old=False) is Reason.OTHER_TABLE
+
+    def _count(self) -> None:
+        counts = self._guarded.counts
+        count(counts, Send(), len(self._maybe))
+        count(counts, Send(self._why_unjudged), len(self._unjudged))
+        count(counts, Send(Reason.AUDIT), len(self._audited))
+        sent = len(self._maybe) + len(self._unjudged) + len(self._audited)
+        count(counts, Skip(), len(self._values) - sent)
 
     def _report(self, key: str, has_row: bool) -> None:
         if self._auditor and (synced := self._synced):

@@ -5,14 +5,16 @@ import contextlib
 import ctypes
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from sqlalchemy import Connection, Engine
 
+from bloomguard._errors import BloomguardError
 from bloomguard._runtime import green
-from bloomguard._runtime.catching import or_else, or_none
+from bloomguard._runtime.catching import or_else
 from bloomguard._runtime.logs import write_among_the_greenlets
 from bloomguard._runtime.waiting import Bell, Turn, can_switch, off_the_greenlets
+from bloomguard.sql._backends.driver_state import is_in_transaction, is_open
 from bloomguard.sql._backends.signals import Busy
 from bloomguard.sql._engine.failures import DatabaseAttempt, as_failure
 from bloomguard.sql._engine.watch import EngineWatch, OwnEngine, OwnQuery
@@ -28,6 +30,11 @@ from bloomguard.sql._sqlalchemy.connections import (
 from bloomguard.sql._sqlalchemy.greenlets import in_greenlet, is_in_greenlet, wait_in_greenlet
 
 T = TypeVar("T")
+
+_LENT_IN_A_TRANSACTION = (
+    "the engine's creator lent a connection that is inside a transaction, which the guard will not "
+    "end: commit first, also in the creator and in any connect listener"
+)
 
 
 class Connections:
@@ -87,37 +94,36 @@ class Connections:
         return self._jobs.run(work, patience)
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[Connection]:
-        with self._open_as_the_application_would() as connection:
-            if not (self.are_local or self.are_lent):  # or it may be the application's own
-                pooled(connection).rollback()  # whatever a listener has begun
-            yield connection
-
-    @contextlib.contextmanager
-    def _open_as_the_application_would(self) -> Iterator[Connection]:
-        engine = self.engine
+    def open(self, *, as_it_comes: bool = False) -> Iterator[Connection]:
+        """Outside any transaction, unless it is for a query that can take it `as_it_comes`."""
         if not self.can_open:
             raise self._first_error
         if self.are_lent is None:
-            self.are_lent = has_own_creator(engine) and self._outlive_closing()
-        with self._connected() as connection:
+            self.are_lent = has_own_creator(self.engine) and self._outlive_closing()
+        with self._connected(as_it_comes) as connection:
             yield connection
 
     def _outlive_closing(self) -> bool:
-        with self._connected() as connection:
+        with self._connected(as_it_comes=True) as connection:
             driver = pooled(connection).driver_connection
-        return _is_open(driver)
+        return is_open(driver)
 
     @contextlib.contextmanager
-    def _connected(self) -> Iterator[Connection]:
+    def _connected(self, as_it_comes: bool) -> Iterator[Connection]:
         opened_in, dialect = os.getpid(), self.engine.dialect
         connection = or_else(self._connect, as_failure)
         if isinstance(connection, Exception):
             raise connection
-        held = pooled(connection)
+        held, was_lent_idle = pooled(connection), False
         try:
             self._watch.ignore(connection)
             never_clean_up(connection)
+            if self.are_lent:
+                was_lent_idle = not is_in_transaction(connection)
+                if not (was_lent_idle or as_it_comes):
+                    raise BloomguardError(_LENT_IN_A_TRANSACTION)
+            elif not (as_it_comes or self.are_local):
+                held.rollback()  # whatever a listener has begun
             yield connection
         except asyncio.CancelledError:
             if held.is_valid:  # the server may not be answering, so do not wait for it
@@ -127,6 +133,9 @@ class Connections:
             if os.getpid() != opened_in:  # the parent's: not even a destructor may close it
                 ctypes.pythonapi.Py_IncRef(ctypes.py_object(connection))
             else:
+                with DatabaseAttempt(dialect):
+                    if was_lent_idle and held.is_valid:
+                        held.rollback()
                 with DatabaseAttempt(dialect):
                     # Closing rolls back too, and without logging that a dead one could not.
                     release_without_rollback(held)
@@ -155,7 +164,7 @@ class Connections:
             connection = OwnQuery(engine)
             self._watch.ignore(connection)
             return connection
-        return self.open() if self.are_local else self._open_as_the_application_would()
+        return self.open(as_it_comes=True)
 
     def after_fork_in_child(self) -> None:
         self._jobs = Turn(Bell(can_switch))
@@ -174,14 +183,3 @@ class Connections:
 
     def _note(self, error: Exception) -> None:
         self._first_error = as_failure(error)
-
-
-def _is_open(driver: Any) -> bool:
-    """Each driver says so in its own way."""
-    if hasattr(driver, "is_closed"):  # asyncpg, whose pool's proxy raises once it is released
-        return or_none(driver.is_closed) is not True
-    if hasattr(driver, "closed"):
-        return not driver.closed
-    if hasattr(driver, "open"):
-        return bool(driver.open)
-    return or_none(lambda: driver.total_changes) is not None

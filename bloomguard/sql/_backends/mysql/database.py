@@ -134,12 +134,14 @@ class MySQL(Database):
         if old and has_snapshot and level != "READ COMMITTED":
             return Reason.OLD_SNAPSHOT
         ask = functools.partial(connection.execute, execution_options={OWN_QUESTION: True})
-        if synced.may_be_shadowed and ask(_SESSION).one()[0] != synced.identity:
-            return Reason.OTHER_TABLE
-        if (difference := difference_of(connection)) and synced.spec not in difference.harmless_to:
+        difference = difference_of(connection)
+        if difference and synced.spec in difference.harmless_to:
+            difference = None
+        if difference or synced.may_be_shadowed:
             database, *character_sets = ask(_SESSION).one()
             if database != synced.identity or not set(character_sets) <= _KEEP_ASCII:
                 return Reason.OTHER_TABLE
+        if difference:
             difference.may_move_names = False
             sql = f"SHOW CREATE TABLE {_table_sql(synced.spec)}"
             if not ask(_text(sql)).one()[1].startswith("CREATE TABLE"):  # TEMPORARY

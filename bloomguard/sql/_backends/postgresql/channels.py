@@ -85,7 +85,6 @@ class BaseChannel(abc.ABC):
         self._connections = connections
         self._statements: dict[str, Prepared] = {}
         self._is_set_up = self._must_begin = False
-        self._pooled.rollback()  # whatever a `connect` listener has begun
 
     def poll(self, synced: SyncedFilter, window: float) -> float:
         if not self._is_set_up:

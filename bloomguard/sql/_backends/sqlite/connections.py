@@ -50,9 +50,9 @@ class FileConnections(Connections):
         self._files = OpenFiles.of(engine)
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[Connection]:
+    def open(self, *, as_it_comes: bool = False) -> Iterator[Connection]:
         self._check_file_exists()
-        with super().open() as connection:
+        with super().open(as_it_comes=as_it_comes) as connection:
             bypass_aiosqlite(connection)
             db = RawConnection(connection)
             if db.value("PRAGMA locking_mode") == "exclusive":
@@ -60,7 +60,8 @@ class FileConnections(Connections):
                     "under locking_mode = EXCLUSIVE the guard's own connection would lock the "
                     "application out: use poolclass=StaticPool, so that the guard shares its one"
                 )
-            if getattr(db.driver, "autocommit", None) is False:  # Python 3.12's always-open mode
+            # Python 3.12's always-open mode. Leaving it commits, so a lent connection stays in it.
+            if getattr(db.driver, "autocommit", None) is False and not self.are_lent:
                 db.driver.autocommit = True
             yield connection
 
@@ -95,7 +96,7 @@ class BorrowedConnections(Connections):
         return work()
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[Connection]:
+    def open(self, *, as_it_comes: bool = False) -> Iterator[Connection]:
         """A session may be in a transaction on this very connection: leave that alone."""
         engine = self.engine
         pooled = engine.raw_connection()
