@@ -9,7 +9,8 @@ from bloomguard.sql._survey.advice import TOO_FEW
 
 _WIDTH = 100
 _LEGEND = (
-    "Time is the driver's alone. A saving counts SQLAlchemy's time too, and tends to run high."
+    "A key's time is the driver's alone. The total and the savings count SQLAlchemy's time too.\n"
+    "Savings tend to run high."
 )
 
 
@@ -96,6 +97,8 @@ class SurveyReport:
         )
 
     def _ending(self) -> list[str]:
+        if all(key.advice == TOO_FEW for key in self.keys.values()):
+            return ["It is too early to tell. Survey for longer, or under real traffic."]
         if not self.code:
             return ["Nothing would pay."]
         names = "Worth guarding. Below, `engine` and `Session` stand for your own."

@@ -229,3 +229,9 @@ def test_a_first_query_hands_its_costs_on_to_the_next(memory, survey_of):
 
 def test_nothing_seen(memory, survey_of):
     assert "Nothing would pay: no key was looked up" in str(survey_of(memory).report())
+
+
+def test_too_few_lookups_give_no_verdict(memory, survey_of):
+    survey = survey_of(memory)
+    memory.miss(2)
+    assert str(survey.report()).endswith("Survey for longer, or under real traffic.")
