@@ -82,7 +82,7 @@ class Thread(Generic[T]):
     @property
     def is_gone(self) -> bool:
         """Once it has ended, it still takes Python's and the allocator's locks on its way out."""
-        return not self.is_alive and not os.path.exists(self._entry_in_proc)
+        return not self.is_alive and not os.access(self._entry_in_proc, os.F_OK)
 
     def join(self, seconds: float) -> bool:
         """Whether it has ended. It never switches greenlets."""
@@ -94,9 +94,8 @@ class Thread(Generic[T]):
     def see_out(self, seconds: float) -> None:
         """Wait until a fork can inherit no lock from it. Only Linux says when that is."""
         if self.join(seconds):
-            for _ in range(round(_TIME_TO_LEAVE / _GLANCE)):
-                if self.is_gone:
-                    break
+            deadline = time.monotonic() + _TIME_TO_LEAVE
+            while not self.is_gone and time.monotonic() < deadline:
                 time.sleep(_GLANCE)
             self._entry_in_proc = ""
 

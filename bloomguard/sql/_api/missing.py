@@ -123,6 +123,8 @@ class MissingSearch:
         """A listener may choose the schema for each caller, or only for one transaction."""
         if not ((synced := self._synced) and synced.may_be_shadowed):
             return False
+        if connection.get_execution_options().get("schema_translate_map"):
+            return True
         return self._manager.database.vet(connection, synced, old=False) is Reason.OTHER_TABLE
 
     def _count(self) -> None:

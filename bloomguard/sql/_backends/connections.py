@@ -9,32 +9,29 @@ from typing import TypeVar
 
 from sqlalchemy import Connection, Engine
 
-from bloomguard._errors import BloomguardError
 from bloomguard._runtime import green
 from bloomguard._runtime.catching import or_else
 from bloomguard._runtime.logs import write_among_the_greenlets
 from bloomguard._runtime.waiting import Bell, Turn, can_switch, off_the_greenlets
-from bloomguard.sql._backends.driver_state import is_in_transaction, is_open
+from bloomguard.sql._backends import loans
 from bloomguard.sql._backends.signals import Busy
 from bloomguard.sql._engine.failures import DatabaseAttempt, as_failure
 from bloomguard.sql._engine.watch import EngineWatch, OwnEngine, OwnQuery
 from bloomguard.sql._sqlalchemy.connections import (
+    call_creator,
+    cancel_resets,
     has_own_creator,
     initialise_dialect,
     is_initialised,
     logger_names,
     never_clean_up,
+    on_creation,
     pooled,
     release_without_rollback,
 )
 from bloomguard.sql._sqlalchemy.greenlets import in_greenlet, is_in_greenlet, wait_in_greenlet
 
 T = TypeVar("T")
-
-_LENT_IN_A_TRANSACTION = (
-    "the engine's creator lent a connection that is inside a transaction, which the guard will not "
-    "end: commit first, also in the creator and in any connect listener"
-)
 
 
 class Connections:
@@ -47,6 +44,7 @@ class Connections:
         self.driver_switches = driver_switches  # whether queries let other greenlets run
         # By a pool behind `creator=`, so that closing one hands it to the application.
         self.are_lent: bool | None = None
+        self._is_bound_to_a_loop = False
         self._watch = EngineWatch.of(engine)
         self._first_error: Exception = Busy()
         self.after_fork_in_child()
@@ -57,8 +55,11 @@ class Connections:
     @property
     def can_open(self) -> bool:
         """An async engine's first connection must be made on the application's event loop."""
-        dialect = self.engine.dialect
-        return not dialect.is_async or is_initialised(dialect)
+        engine = self.engine
+        if not engine.dialect.is_async or self._is_bound_to_a_loop:
+            return True
+        is_untried = self.are_lent is None and has_own_creator(engine)
+        return is_initialised(engine.dialect) and not is_untried
 
     def run(self, work: Callable[[], T]) -> T:
         """Call `work`, which opens connections. For an async driver, give it an event loop."""
@@ -95,35 +96,20 @@ class Connections:
 
     @contextlib.contextmanager
     def open(self, *, as_it_comes: bool = False) -> Iterator[Connection]:
-        """Outside any transaction, unless it is for a query that can take it `as_it_comes`."""
+        """Outside any transaction, unless `as_it_comes` keeps the one that a listener has begun."""
         if not self.can_open:
             raise self._first_error
-        if self.are_lent is None:
-            self.are_lent = has_own_creator(self.engine) and self._outlive_closing()
-        with self._connected(as_it_comes) as connection:
-            yield connection
-
-    def _outlive_closing(self) -> bool:
-        with self._connected(as_it_comes=True) as connection:
-            driver = pooled(connection).driver_connection
-        return is_open(driver)
-
-    @contextlib.contextmanager
-    def _connected(self, as_it_comes: bool) -> Iterator[Connection]:
         opened_in, dialect = os.getpid(), self.engine.dialect
         connection = or_else(self._connect, as_failure)
         if isinstance(connection, Exception):
             raise connection
-        held, was_lent_idle = pooled(connection), False
+        held = pooled(connection)
+        loan: loans.Loan | None = held.info.get(loans.Loan)
         try:
             self._watch.ignore(connection)
             never_clean_up(connection)
-            if self.are_lent:
-                was_lent_idle = not is_in_transaction(connection)
-                if not (was_lent_idle or as_it_comes):
-                    raise BloomguardError(_LENT_IN_A_TRANSACTION)
-            elif not (as_it_comes or self.are_local):
-                held.rollback()  # whatever a listener has begun
+            if not (as_it_comes or self.are_local):
+                held.rollback()
             yield connection
         except asyncio.CancelledError:
             if held.is_valid:  # the server may not be answering, so do not wait for it
@@ -134,12 +120,15 @@ class Connections:
                 ctypes.pythonapi.Py_IncRef(ctypes.py_object(connection))
             else:
                 with DatabaseAttempt(dialect):
-                    if was_lent_idle and held.is_valid:
-                        held.rollback()
+                    if loan and held.is_valid and loans.is_open(loan.driver):
+                        cancel_resets(held)
+                        loan.restore()
                 with DatabaseAttempt(dialect):
                     # Closing rolls back too, and without logging that a dead one could not.
                     release_without_rollback(held)
                     connection.engine.pool.dispose()
+        if loan and loans.is_open(loan.driver):  # its pool had retired the one that we tried
+            self.are_lent = True
 
     def _connect(self) -> Connection | Exception:
         """Only an error that may be an interruption is raised, and so tried again."""
@@ -147,13 +136,34 @@ class Connections:
         with DatabaseAttempt(engine.dialect) as attempt:
             if not self.are_local:
                 green.check_room_for_a_hub()
+            self._try_the_creator()
             if not is_initialised(engine.dialect):
                 initialise_dialect(engine)
             pool = engine.pool.recreate()  # with the application's listeners and connect arguments
+            if has_own_creator(engine):
+                on_creation(pool, self._borrow)
             return OwnEngine(pool, engine.dialect, engine.url).connect()
         return as_failure(attempt.error or Busy())
 
-    def open_for_query(self, *, shadowed: bool) -> contextlib.AbstractContextManager[Connection]:
+    def _try_the_creator(self) -> None:
+        engine = self.engine
+        if self.are_lent is None:
+            try:
+                self.are_lent = has_own_creator(engine) and loans.creator_lends(engine)
+            except loans.BoundToLoopError:
+                self.are_lent = self._is_bound_to_a_loop = True
+        if self._is_bound_to_a_loop:
+            raise loans.BoundToLoopError
+        if self.are_lent and not is_initialised(engine.dialect):  # which rolls back
+            loans.check_not_in_use(engine.dialect, call_creator(engine.pool)).close()
+
+    def _borrow(self, connection: object, info: dict[object, object]) -> None:
+        if self.are_lent:
+            loans.check_not_in_use(self.engine.dialect, connection)
+        info[loans.Loan] = loans.Loan(self.engine.dialect, connection)
+
+    @contextlib.contextmanager
+    def open_for_query(self, *, shadowed: bool) -> Iterator[Connection]:
         """From the application's pool, unless that could differ, or mean waiting for the caller."""
         engine = self.engine
         unusual = shadowed or self._watch.differences
@@ -161,10 +171,13 @@ class Connections:
         has_idle = getattr(engine.pool, "checkedin", int)() > 0
         # An async engine's pool belongs to the application's event loop, and we are not on it.
         if not engine.dialect.is_async and has_idle and not unusual and not has_effects:
-            connection = OwnQuery(engine)
-            self._watch.ignore(connection)
-            return connection
-        return self.open(as_it_comes=True)
+            with OwnQuery(engine) as connection:
+                self._watch.ignore(connection)
+                yield connection
+        else:
+            with self.open(as_it_comes=True) as own:
+                may_choose_the_table = shadowed and has_effects and not self.are_local
+                yield OwnQuery(engine, pooled(own)) if may_choose_the_table else own
 
     def after_fork_in_child(self) -> None:
         self._jobs = Turn(Bell(can_switch))
@@ -174,7 +187,10 @@ class Connections:
         """Initialises the dialect, and shows how the engine's connections behave."""
 
         def connect() -> None:
+            self._try_the_creator()
             pool = self.engine.pool
+            if is_initialised(self.engine.dialect) and getattr(pool, "checkedout", int)():
+                return  # it could wait for the caller
             self.engine.connect().close()
             if self.engine.pool is not pool:  # it was disposed meanwhile
                 pool.dispose()

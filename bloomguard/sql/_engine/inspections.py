@@ -4,12 +4,17 @@ Whoever holds a SQLite driver's connection can replace its functions, and no eve
 pass lasts only while each holder is a watched connection that keeps the driver's to itself.
 """
 
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection, Engine, NullPool
 from sqlalchemy.pool import ConnectionPoolEntry
 
-from bloomguard.sql._sqlalchemy.connections import listen_beside_other_threads, pool_info
+from bloomguard.sql._sqlalchemy.connections import (
+    has_own_creator,
+    listen_beside_other_threads,
+    pool_info,
+)
 
 _PASS = "bloomguard_pass"  # in a pool entry's info: True, or False until its holder is known
+_BUILT_IN = ("bloomguard.", "sqlalchemy.engine.", "sqlalchemy.util.")  # modules of listeners
 
 
 class Inspections:
@@ -73,11 +78,14 @@ def is_ours(listener: object) -> bool:
     return str(getattr(listener, "__module__", "")).startswith("bloomguard.")
 
 
-def has_checkout_listeners(engine: Engine) -> bool:
-    return not all(map(is_ours, engine.pool.dispatch.checkout))
+def may_set_up_for_each_caller(engine: Engine) -> bool:
+    """Whether the application's code runs each time that a connection is taken, unseen by us."""
+    owners = (str(getattr(one, "__module__", "")) for one in engine.pool.dispatch.connect)
+    on_connect = has_own_creator(engine) or not all(name.startswith(_BUILT_IN) for name in owners)
+    return _has_meddlers(engine) or (on_connect and isinstance(engine.pool, NullPool))
 
 
 def _has_meddlers(engine: Engine) -> bool:
     """Listeners that are given each connection before we can watch it."""
     on_engine = engine.dispatch.engine_connect or engine.dispatch.begin
-    return bool(on_engine) or has_checkout_listeners(engine)
+    return bool(on_engine) or not all(map(is_ours, engine.pool.dispatch.checkout))

@@ -47,6 +47,27 @@ def has_own_creator(engine: Engine) -> bool:
     return made_in != "sqlalchemy.engine.create" or bool(engine.dialect.dispatch.do_connect)
 
 
+def call_creator(pool: Pool) -> Any:
+    """A driver's connection that no listener of the pool has seen."""
+    return pool._invoke_creator(_ConnectionRecord(pool, connect=False))
+
+
+def on_creation(pool: Pool, note: Callable[[Any, dict[Any, Any]], None]) -> None:
+    """Call `note` with each new connection and its `info`, ahead of every listener."""
+    create = pool._invoke_creator
+
+    def create_and_note(record: ConnectionPoolEntry) -> Any:
+        note(connection := create(record), record.info)
+        return connection
+
+    pool._invoke_creator = create_and_note  # type: ignore[assignment]
+
+
+def cancel_resets(connection: Any) -> None:
+    """Those by which SQLAlchemy would undo `execution_options` as the connection is released."""
+    connection._connection_record.finalize_callback.clear()
+
+
 def logger_names(engine: Engine) -> list[str]:
     """Under `echo`, a logger is wrapped."""
     loggers: list[Any] = [engine.logger, engine.pool.logger]
@@ -67,7 +88,11 @@ def initialise_dialect(engine: Engine) -> None:
             sleep(0.005, switch=True)  # a greenlet is making it
         if not isinstance(lock, SharedLock):
             listeners._exec_once_mutex = SharedLock()
-    _ConnectionRecord(pool).close()
+    first: Any = _ConnectionRecord(pool)
+    try:
+        first.dbapi_connection.rollback()  # what a listener has begun, since it may only be lent
+    finally:
+        first.close()
 
 
 def listen_for_dispose(engine: Engine, listener: Callable[[Engine], None]) -> None:

@@ -1,74 +1,135 @@
-"""A `creator=` that lends a connection which the application also uses, as a framework's may."""
+"""A `creator=` that lends connections which the application also uses."""
 
+import asyncio
 import contextlib
+import types
 
+import asyncpg
+import psycopg
+import psycopg_pool
 import pytest
-from sqlalchemy import NullPool
+from sqlalchemy import NullPool, event, text
+from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 
-from bloomguard import BloomguardError
+from bloomguard import BloomguardError, InstallError
+from bloomguard.sql import AsyncGuard
 from tests.support.models import User
-from tests.support.site import total
+from tests.support.site import RATE, total
 
-KINDS = ["sqlite", "psycopg", "psycopg2", "pymysql"]
+INSERT = "INSERT INTO users (id, email) VALUES ({0}, 'u{0}')"
+ADDED = "SELECT id FROM users WHERE id >= 50 ORDER BY id"
 
 
-@pytest.fixture(params=KINDS)
+@pytest.fixture(params=["sqlite", "psycopg", "psycopg2", "pymysql"])
 def lender(request, open_site):
-    """A site, its guarded worker and that one's guard, and the worker's only connection."""
+    """One connection that closing leaves open, as a framework may keep for each thread."""
     site = open_site(request.param)
     options = {"triggers": False, "max_staleness": 600} if site.is_mysql else {}
     site.guard(User.id, **options).close()
-    dialect, arguments = site.engine.dialect, site.engine.dialect.create_connect_args(site.url)
-    base = type(sample := dialect.connect(*arguments[0], **arguments[1]))
-    sample.close()
-    kept = type("Kept", (base,), {"close": lambda self: None})
-    if request.param == "psycopg":
-        lent = kept.connect(site.dsn)
+    arguments, keywords = site.engine.dialect.create_connect_args(site.url)
+    with contextlib.closing(site.engine.dialect.connect(*arguments, **keywords)) as sample:
+        kept = type("Kept", (type(sample),), {"close": lambda self: None})
+    if site.is_postgres:
+        lent = getattr(kept, "connect", kept)(site.dsn)
     else:
-        lent = kept(site.dsn) if site.is_postgres else kept(*arguments[0], **arguments[1])
-    worker, guard = site.worker(
-        User.id,
-        engine_options={"poolclass": NullPool, "creator": lambda: lent},
-        background=False,
-        **options,
-    )
-    assert guard.wait_ready(60)
-    yield site, worker, guard, lent
-    guard.close()
-    base.close(lent)
+        lent = kept(*arguments, **keywords)
 
+    def new_guard(**more):
+        more |= {"poolclass": NullPool, "creator": lambda: lent}
+        return site.worker(User.id, engine_options=more, background=False, **options)
 
-CALLS = {
-    "missing": lambda guard: guard.missing(User.id, [1, 99]),
-    "rebuild": lambda guard: guard.rebuild(),
-    "verify": lambda guard: guard.verify(),
-    "wait_ready": lambda guard: guard.wait_ready(0.05),
-}
+    yield types.SimpleNamespace(site=site, connection=lent, new_guard=new_guard)
+    site.close()
+    type(sample).close(lent)
 
 
 @pytest.mark.parametrize("ending", ["commit", "rollback"])
 def test_the_applications_transaction_is_left_to_the_application(lender, ending):
-    site, _, guard, lent = lender
-    for row, call in enumerate(CALLS.values(), 50):
-        lent.cursor().execute(f"INSERT INTO users (id, email) VALUES ({row}, 'u{row}')")
-        with contextlib.suppress(BloomguardError):
-            call(guard)
-        getattr(lent, ending)()
-    stored = [row for (row,) in site.outside("SELECT id FROM users WHERE id >= 50 ORDER BY id")]
-    assert stored == ([50, 51, 52, 53] if ending == "commit" else [])
-
-
-def test_inside_it_missing_still_answers_and_maintenance_names_the_cause(lender):
-    _, _, guard, lent = lender
-    lent.cursor().execute("INSERT INTO users (id, email) VALUES (50, 'u50')")
-    assert guard.missing(User.id, [1, 99]) == [99]
-    with pytest.raises(BloomguardError, match="inside a transaction"):
+    _, guard = lender.new_guard(isolation_level="READ UNCOMMITTED")  # set at each checkout
+    calls = [lambda: guard.missing(User.id, [1, 99]), guard.rebuild, guard.verify]
+    for row, call in enumerate([*calls, calls[0]], 50):  # the first is also the engine's first use
+        lender.connection.cursor().execute(INSERT.format(row))
+        with pytest.raises(BloomguardError, match="inside a transaction"):
+            call()
+        getattr(lender.connection, ending)()
         guard.rebuild()
+    assert lender.site.outside(ADDED) == (
+        [(50,), (51,), (52,), (53,)] if ending == "commit" else []
+    )
 
 
-def test_the_guard_leaves_no_transaction_of_its_own_on_it(lender):
-    _, _, guard, _ = lender
+@pytest.mark.parametrize("when", ["connect", "checkout"])
+def test_a_transaction_that_a_listener_begins_for_the_guard_is_ended(lender, when):
+    worker, guard = lender.new_guard()
+
+    @event.listens_for(worker.engine, when)
+    def read(driver, *_):
+        with contextlib.closing(driver.cursor()) as cursor:
+            cursor.execute("SELECT count(*) FROM users")
+
     for calls in (1, 2):
+        guard.rebuild()
         assert guard.missing(User.id, [1, 99]) == [99]
         assert total(guard, "skipped") == calls
-        guard.rebuild()
+
+
+def test_a_connection_that_commits_by_itself_still_does(lender):
+    site, lent = lender.site, lender.connection
+    if site.is_mysql:
+        lent.autocommit(True)
+    else:
+        setattr(lent, *(("autocommit", True) if site.is_postgres else ("isolation_level", None)))
+    lender.new_guard()[1].rebuild()
+    lent.cursor().execute(INSERT.format(50))
+    assert site.outside(ADDED) == [(50,)]
+
+
+def test_a_pool_is_known_for_one_though_it_retires_its_connections(pg, closing):
+    pg.guard(User.id).close()
+    options = {"min_size": 1, "max_lifetime": 0, "timeout": 20, "close_returns": True}
+    pool = closing(psycopg_pool.ConnectionPool(pg.dsn, open=True, **options))
+    engine_options = {"poolclass": NullPool, "creator": pool.getconn}
+    worker, guard = pg.worker(User.id, engine_options=engine_options, quiet_window=0)
+    assert guard.wait_ready(60)
+    assert (worker.finds(1), worker.skips()) == (True, True)  # which needs its only connection
+
+
+def test_an_async_pool_gets_its_connection_back_as_it_was(pg):
+    async def configure(connection):
+        await connection.set_autocommit(True)
+        await connection.set_isolation_level(psycopg.IsolationLevel.SERIALIZABLE)
+
+    async def live():
+        options = {"min_size": 1, "close_returns": True, "configure": configure, "open": False}
+        async with psycopg_pool.AsyncConnectionPool(pg.dsn, **options) as pool:
+            url = "postgresql+psycopg://"
+            engine = create_async_engine(url, poolclass=NullPool, async_creator=pool.getconn)
+            async with AsyncGuard(engine, User.id, error_rate=RATE, background=False) as guard:
+                await guard.install()
+            async with pool.connection() as connection:
+                return connection.autocommit, connection.isolation_level
+
+    assert asyncio.run(live()) == (True, psycopg.IsolationLevel.SERIALIZABLE)
+
+
+def test_an_asyncpg_pool_is_refused_and_left_whole(pg):
+    async def live():
+        async with asyncpg.create_pool(pg.dsn, min_size=1, max_size=1) as pool:
+
+            async def borrow():
+                return await pool.acquire(timeout=20)
+
+            url = "postgresql+asyncpg://"
+            engine = create_async_engine(url, poolclass=NullPool, async_creator=borrow)
+            sessions = async_sessionmaker(engine)
+            async with AsyncGuard(engine, User.id) as guard:
+                guard.attach(sessions)
+                async with sessions() as session:
+                    assert await session.get(User, 99) is None
+                with pytest.raises(InstallError, match="asyncpg pool"):
+                    await guard.rebuild()
+                async with sessions() as session:
+                    assert await session.scalar(text("SELECT 1")) == 1
+
+    pg.guard(User.id).close()
+    asyncio.run(live())

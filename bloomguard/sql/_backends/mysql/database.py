@@ -14,7 +14,7 @@ from bloomguard.sql._backends.mysql import reach
 from bloomguard.sql._backends.mysql.collations import ascii_weights, without_padding
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
 from bloomguard.sql._engine.differences import difference_of
-from bloomguard.sql._engine.inspections import has_checkout_listeners
+from bloomguard.sql._engine.inspections import may_set_up_for_each_caller
 from bloomguard.sql._engine.shared import for_engine
 from bloomguard.sql._engine.transaction import TransactionState
 from bloomguard.sql._engine.watch import OWN_QUESTION
@@ -82,7 +82,7 @@ class MySQL(Database):
                 raise spec.refused("guard the column itself: its collation decides about case")
             kinds = tuple(self._kind(connection, spec, name) for name in spec.columns)
             # A listener may choose each request's database, by a statement that we do not see.
-            may_move = not spec.schema and has_checkout_listeners(self.engine)
+            may_move = not spec.schema and may_set_up_for_each_caller(self.engine)
             is_shadowed = may_move and bool(connection.scalar(_NAMESAKE, names))
             return TableFacts(kinds, database, is_shadowed)
 

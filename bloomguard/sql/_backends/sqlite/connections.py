@@ -60,8 +60,7 @@ class FileConnections(Connections):
                     "under locking_mode = EXCLUSIVE the guard's own connection would lock the "
                     "application out: use poolclass=StaticPool, so that the guard shares its one"
                 )
-            # Python 3.12's always-open mode. Leaving it commits, so a lent connection stays in it.
-            if getattr(db.driver, "autocommit", None) is False and not self.are_lent:
+            if getattr(db.driver, "autocommit", None) is False:  # Python 3.12's always-open mode
                 db.driver.autocommit = True
             yield connection
 
@@ -105,5 +104,7 @@ class BorrowedConnections(Connections):
         finally:
             release_without_rollback(pooled)
 
-    def open_for_query(self, *, shadowed: bool) -> contextlib.AbstractContextManager[Connection]:
-        return self.open()
+    @contextlib.contextmanager
+    def open_for_query(self, *, shadowed: bool) -> Iterator[Connection]:
+        with self.open() as connection:
+            yield connection

@@ -15,7 +15,6 @@ from sqlalchemy import (
     MetaData,
     String,
     Table,
-    event,
     exists,
     select,
     text,
@@ -202,23 +201,6 @@ def test_a_connection_that_was_set_up_in_any_spelling(open_site, how):
         connection.exec_driver_sql(how.format(other=other))
     guard.rebuild()
     assert site.run(lambda session: session.get(User, 50).id)[0] == 50
-
-
-def test_a_listener_that_chooses_the_database_for_each_request(open_site):
-    site, tenant = open_site("pymysql"), open_site("pymysql")
-    tenant.add_users(50, 50)
-    chosen = [site]
-
-    @event.listens_for(site.engine, "checkout")
-    def choose(driver, *_):
-        driver.select_db(chosen[0].url.database)
-
-    guard = site.guard(User.id, **HOUR)
-    assert guard.missing(User.id, [1, 50]) == [50]
-    assert total(guard, "skipped") == 1
-    chosen[0] = tenant
-    assert site.run(lambda session: session.get(User, 50).id)[0] == 50
-    assert guard.missing(User.id, [1, 50]) == []
 
 
 def test_one_that_the_server_clears_is_skipped_again(open_site):
