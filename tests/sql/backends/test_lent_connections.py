@@ -91,7 +91,30 @@ def test_a_pool_is_known_for_one_though_it_retires_its_connections(pg, closing):
     engine_options = {"poolclass": NullPool, "creator": pool.getconn}
     worker, guard = pg.worker(User.id, engine_options=engine_options, quiet_window=0)
     assert guard.wait_ready(60)
-    assert (worker.finds(1), worker.skips()) == (True, True)  # which needs its only connection
+    before = pool.get_stats()["requests_num"]
+    worker.miss(3)
+    assert (total(guard, "skipped"), pool.get_stats()["requests_num"] - before) == (3, 3)
+
+
+def test_so_is_another_lender_that_ends_the_first_of_them(pg):
+    class Lent(psycopg.Connection):
+        def close(self):
+            (idle.append if made[1:] else psycopg.Connection.close)(self)
+
+    def borrow():
+        if not idle:
+            made.append(Lent.connect(pg.dsn))
+        return idle.pop() if idle else made[-1]
+
+    made, idle = [], []
+    pg.guard(User.id).close()
+    options = {"poolclass": NullPool, "creator": borrow}
+    worker, guard = pg.worker(User.id, engine_options=options, background=False, quiet_window=0)
+    assert guard.wait_ready(60)
+    assert worker.skips()
+    assert len(idle) == len(made) - 1 > 0
+    for connection in idle:
+        psycopg.Connection.close(connection)
 
 
 def test_an_async_pool_gets_its_connection_back_as_it_was(pg):
