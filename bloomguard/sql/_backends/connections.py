@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from sqlalchemy import Connection, Engine
+from sqlalchemy.pool import ConnectionPoolEntry
 
-from bloomguard._runtime import green
+from bloomguard._runtime import clock, green
 from bloomguard._runtime.catching import or_else
 from bloomguard._runtime.logs import write_among_the_greenlets
 from bloomguard._runtime.waiting import Bell, Turn, can_switch, off_the_greenlets
@@ -19,7 +20,6 @@ from bloomguard.sql._engine.failures import DatabaseAttempt, as_failure
 from bloomguard.sql._engine.watch import EngineWatch, OwnEngine, OwnQuery
 from bloomguard.sql._sqlalchemy.connections import (
     call_creator,
-    cancel_resets,
     has_own_creator,
     initialise_dialect,
     is_initialised,
@@ -33,6 +33,8 @@ from bloomguard.sql._sqlalchemy.greenlets import in_greenlet, is_in_greenlet, wa
 
 T = TypeVar("T")
 
+_SECONDS_BETWEEN_TRIES = 2.0  # of a creator that fails while the pool still has connections
+
 
 class Connections:
     are_local = False  # to a file, so that connecting is quick and a child must not inherit one
@@ -45,6 +47,7 @@ class Connections:
         # By a pool behind `creator=`, so that closing one hands it to the application.
         self.are_lent: bool | None = None
         self._is_bound_to_a_loop = False
+        self._next_try = 0.0
         self._watch = EngineWatch.of(engine)
         self._first_error: Exception = Busy()
         self.after_fork_in_child()
@@ -58,7 +61,7 @@ class Connections:
         engine = self.engine
         if not engine.dialect.is_async or self._is_bound_to_a_loop:
             return True
-        is_untried = self.are_lent is None and has_own_creator(engine)
+        is_untried = self.are_lent is None and loans.may_be_bound_to_a_loop(engine)
         return is_initialised(engine.dialect) and not is_untried
 
     def run(self, work: Callable[[], T]) -> T:
@@ -78,7 +81,9 @@ class Connections:
         """Call `then` now if connections can be opened, or else after a try to make that so."""
         if self.can_open:
             then()
-        elif self._first_attempt is None or self._first_attempt.done():
+        elif clock.now() >= self._next_try and (
+            not self._first_attempt or self._first_attempt.done()
+        ):
             with contextlib.suppress(RuntimeError):  # no event loop is running here
                 loop = asyncio.get_running_loop()
                 self._first_attempt = loop.create_task(self._connect_as_the_application())
@@ -120,15 +125,12 @@ class Connections:
                 ctypes.pythonapi.Py_IncRef(ctypes.py_object(connection))
             else:
                 with DatabaseAttempt(dialect):
-                    if loan and held.is_valid and loans.is_open(loan.driver):
-                        cancel_resets(held)
-                        loan.restore()
+                    if loan:
+                        loan.restore(held)
                 with DatabaseAttempt(dialect):
                     # Closing rolls back too, and without logging that a dead one could not.
                     release_without_rollback(held)
                     connection.engine.pool.dispose()
-        if loan and loans.is_open(loan.driver):  # its pool had retired the one that we tried
-            self.are_lent = True
 
     def _connect(self) -> Connection | Exception:
         """Only an error that may be an interruption is raised, and so tried again."""
@@ -155,12 +157,13 @@ class Connections:
         if self._is_bound_to_a_loop:
             raise loans.BoundToLoopError
         if self.are_lent and not is_initialised(engine.dialect):  # which rolls back
-            loans.check_not_in_use(engine.dialect, call_creator(engine.pool)).close()
+            with contextlib.closing(call_creator(engine.pool)) as entry:
+                loans.check_not_in_use(engine.dialect, entry)
 
-    def _borrow(self, connection: object, info: dict[object, object]) -> None:
+    def _borrow(self, entry: ConnectionPoolEntry) -> None:
         if self.are_lent:
-            loans.check_not_in_use(self.engine.dialect, connection)
-        info[loans.Loan] = loans.Loan(self.engine.dialect, connection)
+            loans.check_not_in_use(self.engine.dialect, entry)
+        entry.info[loans.Loan] = loans.Loan(self.engine.dialect, entry.dbapi_connection)
 
     @contextlib.contextmanager
     def open_for_query(self, *, shadowed: bool) -> Iterator[Connection]:
@@ -174,10 +177,17 @@ class Connections:
             with OwnQuery(engine) as connection:
                 self._watch.ignore(connection)
                 yield connection
+        elif shadowed and has_effects and not self.are_local:  # they may choose the table
+            with self.open(as_it_comes=True) as own:
+                connection = OwnQuery(engine, pooled(own))
+                try:
+                    yield connection
+                finally:
+                    with DatabaseAttempt(engine.dialect):
+                        connection.rollback()
         else:
             with self.open(as_it_comes=True) as own:
-                may_choose_the_table = shadowed and has_effects and not self.are_local
-                yield OwnQuery(engine, pooled(own)) if may_choose_the_table else own
+                yield own
 
     def after_fork_in_child(self) -> None:
         self._jobs = Turn(Bell(can_switch))
@@ -199,3 +209,5 @@ class Connections:
 
     def _note(self, error: Exception) -> None:
         self._first_error = as_failure(error)
+        if is_initialised(self.engine.dialect):
+            self._next_try = clock.now() + _SECONDS_BETWEEN_TRIES

@@ -7,11 +7,12 @@ import contextlib
 from typing import Any
 
 from sqlalchemy import Dialect, Engine
+from sqlalchemy.pool import ConnectionPoolEntry, PoolProxiedConnection
 
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard._runtime.catching import or_none
 from bloomguard.sql._engine.failures import DatabaseAttempt
-from bloomguard.sql._sqlalchemy.connections import call_creator
+from bloomguard.sql._sqlalchemy.connections import call_creator, has_own_creator, reset_options
 
 
 class InUseError(BloomguardError):
@@ -30,24 +31,30 @@ class BoundToLoopError(InstallError):
         )
 
 
+def may_be_bound_to_a_loop(engine: Engine) -> bool:
+    """Whether it has an `async_creator` that could draw from an asyncpg pool."""
+    dialect = engine.dialect
+    return (
+        dialect.driver == "asyncpg" and has_own_creator(engine) and not dialect.dispatch.do_connect
+    )
+
+
 def creator_lends(engine: Engine) -> bool:
     """Whether closing one of its connections hands that back, and does not end it."""
-    connection = call_creator(engine.pool)
-    driver = engine.dialect.get_driver_connection(connection)
-    with contextlib.closing(connection):
+    with contextlib.closing(call_creator(engine.pool)) as entry:
+        driver = entry.driver_connection
         if type(driver).__module__ == "asyncpg.pool":
             raise BoundToLoopError
         # psycopg_pool's, which closing does end once they are old.
         is_pooled = getattr(driver, "_pool", None) is not None
-    return is_pooled or is_open(driver)
+    return is_pooled or _is_open(driver)
 
 
-def check_not_in_use(dialect: Dialect, connection: Any) -> Any:
-    """Returns the connection, or else hands it back and raises InUseError."""
-    if _is_in_transaction(dialect, connection):
-        connection.close()
+def check_not_in_use(dialect: Dialect, entry: ConnectionPoolEntry) -> None:
+    """Or else hand the connection back, and raise InUseError."""
+    if _is_in_transaction(dialect, entry.dbapi_connection):
+        entry.close()
         raise InUseError
-    return connection
 
 
 class Loan:
@@ -55,12 +62,15 @@ class Loan:
 
     def __init__(self, dialect: Dialect, connection: Any) -> None:
         self._dialect, self._connection = dialect, connection
-        self.driver = dialect.get_driver_connection(connection)
+        self._driver = dialect.get_driver_connection(connection)
         self._came_with = self._settings()
 
-    def restore(self) -> None:
+    def restore(self, held: PoolProxiedConnection) -> None:
         dialect, connection = self._dialect, self._connection
+        if not (held.is_valid and _is_open(self._driver)):
+            return
         connection.rollback()
+        reset_options(held)
         if self._settings() == self._came_with:
             return
         level, autocommit = self._came_with
@@ -81,11 +91,11 @@ class Loan:
         if dialect.name == "sqlite" or dialect.driver == "asyncpg":
             return None, False
         if dialect.name == "postgresql":
-            return self.driver.isolation_level, self.driver.autocommit
-        return dialect.get_isolation_level(self._connection), self.driver.get_autocommit()
+            return self._driver.isolation_level, self._driver.autocommit
+        return dialect.get_isolation_level(self._connection), self._driver.get_autocommit()
 
 
-def is_open(driver: Any) -> bool:
+def _is_open(driver: Any) -> bool:
     """Each driver says so in its own way."""
     if hasattr(driver, "is_closed"):  # asyncpg
         return or_none(driver.is_closed) is not True

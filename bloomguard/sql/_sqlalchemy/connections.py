@@ -1,5 +1,6 @@
 """The inside of an Engine, its pool and its connections."""
 
+import collections
 import gc
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -47,25 +48,31 @@ def has_own_creator(engine: Engine) -> bool:
     return made_in != "sqlalchemy.engine.create" or bool(engine.dialect.dispatch.do_connect)
 
 
-def call_creator(pool: Pool) -> Any:
-    """A driver's connection that no listener of the pool has seen."""
-    return pool._invoke_creator(_ConnectionRecord(pool, connect=False))
+def call_creator(pool: Pool) -> ConnectionPoolEntry:
+    """A connection that no `connect` listener has seen. It takes no slot in the pool."""
+    entry = _ConnectionRecord(pool, connect=False)
+    entry.dbapi_connection = pool._invoke_creator(entry)
+    return entry
 
 
-def on_creation(pool: Pool, note: Callable[[Any, dict[Any, Any]], None]) -> None:
-    """Call `note` with each new connection and its `info`, ahead of every listener."""
+def on_creation(pool: Pool, note: Callable[[ConnectionPoolEntry], None]) -> None:
+    """Call `note` with each new connection, ahead of every listener."""
     create = pool._invoke_creator
 
-    def create_and_note(record: ConnectionPoolEntry) -> Any:
-        note(connection := create(record), record.info)
-        return connection
+    def create_and_note(entry: _ConnectionRecord) -> Any:
+        entry.finalize_callback = collections.deque()  # a new entry cannot be closed without it
+        entry.dbapi_connection = create(entry)
+        note(entry)
+        return entry.dbapi_connection
 
     pool._invoke_creator = create_and_note  # type: ignore[assignment]
 
 
-def cancel_resets(connection: Any) -> None:
-    """Those by which SQLAlchemy would undo `execution_options` as the connection is released."""
-    connection._connection_record.finalize_callback.clear()
+def reset_options(connection: Any) -> None:
+    """Undo `execution_options` now, and not as the connection is released."""
+    resets = connection._connection_record.finalize_callback
+    while resets:
+        resets.pop()(connection.dbapi_connection)
 
 
 def logger_names(engine: Engine) -> list[str]:

@@ -96,25 +96,60 @@ def test_a_pool_is_known_for_one_though_it_retires_its_connections(pg, closing):
     assert (total(guard, "skipped"), pool.get_stats()["requests_num"] - before) == (3, 3)
 
 
-def test_so_is_another_lender_that_ends_the_first_of_them(pg):
-    class Lent(psycopg.Connection):
-        def close(self):
-            (idle.append if made[1:] else psycopg.Connection.close)(self)
+def test_a_pool_class_that_hands_connections_back_gets_every_one(pg, closing):
+    class HandingBack(NullPool):
+        def _close_connection(self, connection, *, terminate=False):
+            pool.putconn(connection)
 
-    def borrow():
-        if not idle:
-            made.append(Lent.connect(pg.dsn))
-        return idle.pop() if idle else made[-1]
-
-    made, idle = [], []
     pg.guard(User.id).close()
-    options = {"poolclass": NullPool, "creator": borrow}
-    worker, guard = pg.worker(User.id, engine_options=options, background=False, quiet_window=0)
+    pool = closing(psycopg_pool.ConnectionPool(pg.dsn, open=True, min_size=1, timeout=20))
+    options = {"poolclass": HandingBack, "creator": pool.getconn}
+    worker, guard = pg.worker(User.id, engine_options=options, background=False)
     assert guard.wait_ready(60)
-    assert worker.skips()
-    assert len(idle) == len(made) - 1 > 0
-    for connection in idle:
-        psycopg.Connection.close(connection)
+    assert (worker.finds(1), worker.skips()) == (True, True)
+
+
+def test_the_engines_options_and_listeners_are_undone_after_missing(pg, closing):
+    pg.guard(User.id).close()
+    pg.outside("CREATE SCHEMA other", "CREATE TABLE other.users (id int)")
+    pool = closing(psycopg_pool.ConnectionPool(pg.dsn, open=True, min_size=1, close_returns=True))
+    options = {"poolclass": NullPool, "creator": pool.getconn}
+    options["execution_options"] = {"postgresql_readonly": True}
+    worker, guard = pg.worker(User.id, engine_options=options, background=False)
+    heard = []
+    for name in ("begin", "rollback"):
+        event.listen(worker.engine, name, lambda _, name=name: heard.append(name))
+    assert guard.missing(User.id, [1, 99]) == [99]
+    assert heard == ["begin", "rollback"]
+    with pool.connection() as connection:
+        connection.execute(INSERT.format(50))
+
+
+def test_a_failing_async_creator_is_not_tried_at_every_miss(pg):
+    async def connect():
+        tries.append(is_down)
+        if is_down:
+            raise OSError("no token")
+        return await asyncpg.connect(pg.dsn)
+
+    async def live():
+        nonlocal is_down
+        engine = create_async_engine("postgresql+asyncpg://", async_creator=connect)
+        await (await engine.connect()).close()
+        is_down, sessions = True, async_sessionmaker(engine)
+        async with AsyncGuard(engine, User.id) as guard:
+            guard.attach(sessions)
+            for _ in range(30):
+                async with sessions() as session:
+                    assert await session.get(User, 99) is None
+            assert 0 < tries.count(True) < 15
+            is_down = False
+            assert await guard.wait_ready(60)
+        await engine.dispose()
+
+    tries, is_down = [], False
+    pg.guard(User.id).close()
+    asyncio.run(live())
 
 
 def test_an_async_pool_gets_its_connection_back_as_it_was(pg):

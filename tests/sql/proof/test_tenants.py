@@ -6,6 +6,8 @@ from sqlalchemy import NullPool, event
 from tests.support.models import User
 from tests.support.site import total
 
+pytestmark = pytest.mark.slow
+
 SCANS = {"triggers": False, "max_staleness": 3600}
 MODES = {"psycopg": ("psycopg", {}), "scans": ("psycopg", SCANS), "mysql": ("pymysql", SCANS)}
 
