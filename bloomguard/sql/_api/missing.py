@@ -102,6 +102,9 @@ class MissingSearch:
             stored = self._stored()
         finally:
             self._count()
+        if false_positives := len(self._maybe.keys() - stored):
+            self._guarded.counts.false_positives += false_positives
+            self._manager.scheduler.request(self._guarded)  # they may show it spoiled
         for position, key in self._audited.items():
             self._report(key, position in stored)
         return [value for position, value in enumerate(self._values) if position not in stored]
@@ -115,8 +118,6 @@ class MissingSearch:
             if self._is_of_another_table(asked):
                 self._send_all(Reason.OTHER_TABLE)
             stored = set(self._stored_maybes(asked))
-            self._guarded.counts.false_positives += len(self._maybe) - len(stored)
-            manager.scheduler.request(self._guarded)  # they may show it spoiled
             return stored.union(self._stored_among([*self._unjudged, *self._audited], asked))
 
     def _is_of_another_table(self, connection: Connection) -> bool:
