@@ -47,7 +47,13 @@ class Site:
         self.Session = sessionmaker(self.engine)
         self.Plain = sessionmaker(self.engine)
         self.sent = []
-        event.listen(self.engine, "before_cursor_execute", lambda *a: self.sent.append(a[2]))
+
+        def record(connection, cursor, statement, parameters, *_):
+            self.sent.append(statement)
+            return statement, parameters
+
+        record.__module__ = "bloomguard.tests"  # or a guard would fear that it chooses a tenant
+        event.listen(self.engine, "before_cursor_execute", record, retval=True)
 
     def fill(self):
         if self.is_mysql:  # where the other models' strings would need a length

@@ -20,9 +20,11 @@ from bloomguard.filter._keys import check_many
 from bloomguard.filter._numpy import plain_values
 from bloomguard.sql._backends.synced_filter import SyncedFilter
 from bloomguard.sql._decide import Decider
+from bloomguard.sql._engine.failures import DatabaseAttempt
 from bloomguard.sql._keys.encoding import SEPARATOR, key_encoder
 from bloomguard.sql._keys.spec import KeySpec, column_in
 from bloomguard.sql._outcome import Reason, Send, Skip, count
+from bloomguard.sql._proof.visibility import MISFITS
 
 _IN_LIST = 5_000
 _CONDITIONS = 200  # SQLite limits the depth of an expression
@@ -110,23 +112,31 @@ class MissingSearch:
         return [value for position, value in enumerate(self._values) if position not in stored]
 
     def _stored(self) -> set[int]:
-        manager, synced = self._manager, self._synced
-        may_be_shadowed = bool(synced and synced.may_be_shadowed)
-        if not (self._maybe or self._unjudged or self._audited or may_be_shadowed):
+        connections, shadowed = self._manager.connections, self._may_be_shadowed()
+        in_doubt = self._synced if shadowed or connections.may_lead_elsewhere else None
+        if not (self._maybe or self._unjudged or self._audited or in_doubt):
             return set()
-        with manager.connections.open_for_query(shadowed=may_be_shadowed or not synced) as asked:
-            if self._is_of_another_table(asked):
-                self._send_all(Reason.OTHER_TABLE)
+        with connections.open_for_query(shadowed=shadowed) as asked:
+            if in_doubt and (reason := self._misfit(asked, in_doubt)):
+                self._send_all(reason)
             stored = set(self._stored_maybes(asked))
             return stored.union(self._stored_among([*self._unjudged, *self._audited], asked))
 
-    def _is_of_another_table(self, connection: Connection) -> bool:
-        """A listener may choose the schema for each caller, or only for one transaction."""
-        if not ((synced := self._synced) and synced.may_be_shadowed):
-            return False
-        if connection.get_execution_options().get("schema_translate_map"):
-            return True
-        return self._manager.database.vet(connection, synced, old=False) is Reason.OTHER_TABLE
+    def _may_be_shadowed(self) -> bool:
+        if self._synced:
+            return self._synced.may_be_shadowed
+        database = self._manager.database
+        if database.connections.may_be_redirected:  # by listeners, which may wait for the caller
+            with DatabaseAttempt(database.engine.dialect), database.connections.open() as own:
+                return database.inspect(own, self._guarded.spec).may_be_shadowed
+        return True
+
+    def _misfit(self, connection: Connection, synced: SyncedFilter) -> Reason | None:
+        """A listener may choose the table for each caller, or only for one transaction."""
+        reason = self._manager.database.vet(connection, synced, old=False)
+        if connection.get_execution_options().get("schema_translate_map"):  # now that it has begun
+            return Reason.OTHER_TABLE
+        return reason if reason in MISFITS else None
 
     def _count(self) -> None:
         counts = self._guarded.counts

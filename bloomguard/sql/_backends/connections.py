@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection, Engine, NullPool
 from sqlalchemy.pool import ConnectionPoolEntry
 
 from bloomguard._runtime import clock, green
@@ -16,7 +16,9 @@ from bloomguard._runtime.logs import write_among_the_greenlets
 from bloomguard._runtime.waiting import Bell, Turn, can_switch, off_the_greenlets
 from bloomguard.sql._backends import loans
 from bloomguard.sql._backends.signals import Busy
+from bloomguard.sql._engine.differences import Difference
 from bloomguard.sql._engine.failures import DatabaseAttempt, as_failure
+from bloomguard.sql._engine.inspections import has_engine_listeners
 from bloomguard.sql._engine.watch import EngineWatch, OwnEngine, OwnQuery
 from bloomguard.sql._sqlalchemy.connections import (
     call_creator,
@@ -39,6 +41,7 @@ _SECONDS_BETWEEN_TRIES = 2.0  # of a creator that fails while the pool still has
 class Connections:
     are_local = False  # to a file, so that connecting is quick and a child must not inherit one
     are_borrowed = False  # the application's own: there is no thread, and lookups do its work
+    see_every_database = False  # so that a scan can tell whether another has a table's namesake
     _first_attempt: asyncio.Task[None] | None
 
     def __init__(self, engine: Engine, driver_switches: Callable[[], bool] = bool) -> None:
@@ -46,7 +49,9 @@ class Connections:
         self.driver_switches = driver_switches  # whether queries let other greenlets run
         # By a pool behind `creator=`, so that closing one hands it to the application.
         self.are_lent: bool | None = None
-        self._is_bound_to_a_loop = False
+        self.may_lead_elsewhere = False  # to another database, for another caller
+        self._difference = Difference()
+        self._refusal = ""
         self._next_try = 0.0
         self._watch = EngineWatch.of(engine)
         self._first_error: Exception = Busy()
@@ -59,7 +64,7 @@ class Connections:
     def can_open(self) -> bool:
         """An async engine's first connection must be made on the application's event loop."""
         engine = self.engine
-        if not engine.dialect.is_async or self._is_bound_to_a_loop:
+        if not engine.dialect.is_async or self._refusal:
             return True
         is_untried = self.are_lent is None and loans.may_be_bound_to_a_loop(engine)
         return is_initialised(engine.dialect) and not is_untried
@@ -110,6 +115,7 @@ class Connections:
             raise connection
         held = pooled(connection)
         loan: loans.Loan | None = held.info.get(loans.Loan)
+        driver = held.driver_connection
         try:
             self._watch.ignore(connection)
             never_clean_up(connection)
@@ -131,6 +137,8 @@ class Connections:
                     # Closing rolls back too, and without logging that a dead one could not.
                     release_without_rollback(held)
                     connection.engine.pool.dispose()
+                if loan and not self.are_lent:
+                    loans.free_its_slot(self.engine, driver)
 
     def _connect(self) -> Connection | Exception:
         """Only an error that may be an interruption is raised, and so tried again."""
@@ -140,22 +148,29 @@ class Connections:
                 green.check_room_for_a_hub()
             self._try_the_creator()
             if not is_initialised(engine.dialect):
-                initialise_dialect(engine)
+                loans.free_its_slot(engine, initialise_dialect(engine))
             pool = engine.pool.recreate()  # with the application's listeners and connect arguments
             if has_own_creator(engine):
                 on_creation(pool, self._borrow)
+                if isinstance(pool, NullPool) and not (self.are_lent or self.see_every_database):
+                    self._doubt_where_they_lead()
             return OwnEngine(pool, engine.dialect, engine.url).connect()
         return as_failure(attempt.error or Busy())
+
+    def _doubt_where_they_lead(self) -> None:
+        """From now on, each transaction's connection is vetted."""
+        self.may_lead_elsewhere = True
+        self._watch.differences.note(self._difference)
 
     def _try_the_creator(self) -> None:
         engine = self.engine
         if self.are_lent is None:
             try:
                 self.are_lent = has_own_creator(engine) and loans.creator_lends(engine)
-            except loans.BoundToLoopError:
-                self.are_lent = self._is_bound_to_a_loop = True
-        if self._is_bound_to_a_loop:
-            raise loans.BoundToLoopError
+            except loans.UnusableCreatorError as error:
+                self.are_lent, self._refusal = True, str(error)
+        if self._refusal:
+            raise loans.UnusableCreatorError(self._refusal)
         if self.are_lent and not is_initialised(engine.dialect):  # which rolls back
             with contextlib.closing(call_creator(engine.pool)) as entry:
                 loans.check_not_in_use(engine.dialect, entry)
@@ -164,6 +179,11 @@ class Connections:
         if self.are_lent:
             loans.check_not_in_use(self.engine.dialect, entry)
         entry.info[loans.Loan] = loans.Loan(self.engine.dialect, entry.dbapi_connection)
+
+    @property
+    def may_be_redirected(self) -> bool:
+        """Whether the engine's listeners could choose among tables of one name."""
+        return not self.are_local and has_engine_listeners(self.engine)
 
     @contextlib.contextmanager
     def open_for_query(self, *, shadowed: bool) -> Iterator[Connection]:
@@ -177,7 +197,7 @@ class Connections:
             with OwnQuery(engine) as connection:
                 self._watch.ignore(connection)
                 yield connection
-        elif shadowed and has_effects and not self.are_local:  # they may choose the table
+        elif shadowed and self.may_be_redirected:
             with self.open(as_it_comes=True) as own:
                 connection = OwnQuery(engine, pooled(own))
                 try:

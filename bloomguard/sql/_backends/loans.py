@@ -4,6 +4,7 @@ Each is looked at as the creator returns it, since SQLAlchemy's listeners can en
 """
 
 import contextlib
+import inspect
 from typing import Any
 
 from sqlalchemy import Dialect, Engine
@@ -12,7 +13,23 @@ from sqlalchemy.pool import ConnectionPoolEntry, PoolProxiedConnection
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard._runtime.catching import or_none
 from bloomguard.sql._engine.failures import DatabaseAttempt
-from bloomguard.sql._sqlalchemy.connections import call_creator, has_own_creator, reset_options
+from bloomguard.sql._sqlalchemy.connections import (
+    call_creator,
+    creator_of,
+    has_own_creator,
+    reset_options,
+)
+from bloomguard.sql._sqlalchemy.greenlets import wait_in_greenlet
+
+_DRIVERS = "sqlite3 aiosqlite psycopg psycopg2 asyncpg pymysql MySQLdb aiomysql".split()
+_BOUND_TO_A_LOOP = (
+    "the engine's async_creator draws from an asyncpg pool, which the guard's thread cannot use: "
+    "have it call asyncpg.connect(), and let SQLAlchemy do the pooling"
+)
+_ONLY_ONE = (
+    "the engine's creator gives the same connection each time, and the guard needs one of its "
+    "own: have it make a new one"
+)
 
 
 class InUseError(BloomguardError):
@@ -23,12 +40,8 @@ class InUseError(BloomguardError):
         )
 
 
-class BoundToLoopError(InstallError):
-    def __init__(self) -> None:
-        super().__init__(
-            "the engine's async_creator draws from an asyncpg pool, which the guard's thread "
-            "cannot use: have it call asyncpg.connect(), and let SQLAlchemy do the pooling"
-        )
+class UnusableCreatorError(InstallError):
+    """Trying it again could harm the application."""
 
 
 def may_be_bound_to_a_loop(engine: Engine) -> bool:
@@ -41,13 +54,46 @@ def may_be_bound_to_a_loop(engine: Engine) -> bool:
 
 def creator_lends(engine: Engine) -> bool:
     """Whether closing one of its connections hands that back, and does not end it."""
-    with contextlib.closing(call_creator(engine.pool)) as entry:
-        driver = entry.driver_connection
-        if type(driver).__module__ == "asyncpg.pool":
-            raise BoundToLoopError
-        # psycopg_pool's, which closing does end once they are old.
-        is_pooled = getattr(driver, "_pool", None) is not None
-    return is_pooled or _is_open(driver)
+    entry = call_creator(engine.pool)
+    driver = entry.driver_connection
+    if type(driver).__module__ == "asyncpg.pool":
+        entry.close()
+        raise UnusableCreatorError(_BOUND_TO_A_LOOP)
+    is_pooled = _psycopg_pool_of(driver) is not None
+    if not is_pooled and _is_the_only_one(engine, driver):
+        raise UnusableCreatorError(_ONLY_ONE)
+    entry.close()
+    # psycopg_pool ends an old connection as it takes that back.
+    return not free_its_slot(engine, driver) and (is_pooled or _is_open(driver))
+
+
+def free_its_slot(engine: Engine, driver: Any) -> bool:
+    """Tell a psycopg pool that closing has ended its connection. False if none needed that."""
+    pool: Any = _psycopg_pool_of(driver) or getattr(creator_of(engine), "__self__", None)
+    if hasattr(pool, "putconn") and not (getattr(pool, "close_returns", False) or _is_open(driver)):
+        with DatabaseAttempt(engine.dialect), contextlib.suppress(ValueError):  # it has it back
+            if inspect.isawaitable(putting := pool.putconn(driver)):
+                wait_in_greenlet(putting)
+            return True
+    return False
+
+
+def _psycopg_pool_of(driver: Any) -> Any:
+    return getattr(driver, "_pool", None)
+
+
+def _is_the_only_one(engine: Engine, driver: Any) -> bool:
+    """A lender is not asked, since it may wait for the first connection to come back."""
+    closer = next((one for one in type(driver).__mro__ if "close" in vars(one)), object)
+    if closer.__module__.partition(".")[0] not in _DRIVERS:
+        return False
+    with DatabaseAttempt(engine.dialect):
+        entry = call_creator(engine.pool)
+        if (second := entry.driver_connection) is driver:
+            return True
+        entry.close()
+        free_its_slot(engine, second)
+    return False
 
 
 def check_not_in_use(dialect: Dialect, entry: ConnectionPoolEntry) -> None:
@@ -80,6 +126,8 @@ class Loan:
             else:
                 connection.isolation_level = level
             connection.autocommit = autocommit
+            if autocommit and dialect.driver == "psycopg2":  # which has had the server forget these
+                connection.set_session(level, connection.readonly, connection.deferrable)
         else:
             dialect.set_isolation_level(connection, level)
             if autocommit:

@@ -78,11 +78,19 @@ def is_ours(listener: object) -> bool:
     return str(getattr(listener, "__module__", "")).startswith("bloomguard.")
 
 
+def has_engine_listeners(engine: Engine) -> bool:
+    """Of the kinds that can run SQL ahead of a statement. The guard's connections have none."""
+    events = engine.dispatch
+    listeners = (*events.engine_connect, *events.begin, *events.before_cursor_execute)
+    return not all(map(is_ours, listeners))
+
+
 def may_set_up_for_each_caller(engine: Engine) -> bool:
-    """Whether the application's code runs each time that a connection is taken, unseen by us."""
+    """Whether the application's code runs for each connection or statement, unseen by us."""
     owners = (str(getattr(one, "__module__", "")) for one in engine.pool.dispatch.connect)
     on_connect = has_own_creator(engine) or not all(name.startswith(_BUILT_IN) for name in owners)
-    return _has_meddlers(engine) or (on_connect and isinstance(engine.pool, NullPool))
+    has_listeners = has_engine_listeners(engine) or _has_meddlers(engine)
+    return has_listeners or (on_connect and isinstance(engine.pool, NullPool))
 
 
 def _has_meddlers(engine: Engine) -> bool:

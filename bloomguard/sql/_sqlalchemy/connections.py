@@ -42,9 +42,13 @@ def root_engine(engine: Engine) -> Engine:
     return engine
 
 
+def creator_of(engine: Engine) -> object:
+    return engine.pool._creator
+
+
 def has_own_creator(engine: Engine) -> bool:
     """Whether the application makes the driver's connections, rather than SQLAlchemy."""
-    made_in = getattr(engine.pool._creator, "__module__", None)
+    made_in = getattr(creator_of(engine), "__module__", None)
     return made_in != "sqlalchemy.engine.create" or bool(engine.dialect.dispatch.do_connect)
 
 
@@ -86,8 +90,11 @@ def is_initialised(dialect: Dialect) -> bool:
     return hasattr(dialect, "default_isolation_level")
 
 
-def initialise_dialect(engine: Engine) -> None:
-    """Make the engine's first connection, under the pool's lock but without a slot in it."""
+def initialise_dialect(engine: Engine) -> object:
+    """Make the engine's first connection, under the pool's lock but without a slot in it.
+
+    Returns the driver's connection, closed.
+    """
     pool = engine.pool
     if green.has_gevent() and not engine.dialect.is_async:
         listeners: Any = pool.dispatch.connect.for_modify(pool.dispatch)
@@ -98,6 +105,7 @@ def initialise_dialect(engine: Engine) -> None:
     first: Any = _ConnectionRecord(pool)
     try:
         first.dbapi_connection.rollback()  # what a listener has begun, since it may only be lent
+        return first.driver_connection
     finally:
         first.close()
 

@@ -6,6 +6,7 @@ import types
 
 import asyncpg
 import psycopg
+import psycopg2.pool
 import psycopg_pool
 import pytest
 from sqlalchemy import NullPool, event, text
@@ -82,6 +83,65 @@ def test_a_connection_that_commits_by_itself_still_does(lender):
     lender.new_guard()[1].rebuild()
     lent.cursor().execute(INSERT.format(50))
     assert site.outside(ADDED) == [(50,)]
+
+
+@pytest.mark.parametrize("lender", ["psycopg2"], indirect=True)
+def test_a_connection_that_commits_by_itself_keeps_its_other_settings(lender):
+    lent = lender.connection
+    lent.set_session("SERIALIZABLE", readonly=True, deferrable=True, autocommit=True)
+    assert lender.new_guard()[1].wait_ready(60)
+    with lent.cursor() as cursor:
+        for name, value in {
+            "isolation": "serializable",
+            "read_only": "on",
+            "deferrable": "on",
+        }.items():
+            cursor.execute(f"SHOW transaction_{name}")
+            assert cursor.fetchone() == (value,)
+
+
+@pytest.mark.parametrize("lender", ["sqlite"], indirect=True)
+def test_saving_a_filter_leaves_the_busy_timeout_as_it_was(lender):
+    lender.connection.execute("PRAGMA busy_timeout = 30000")
+    lender.site.outside("CREATE TABLE other (id int)")  # so that the guard scans, and then saves
+    with lender.new_guard()[1] as guard:
+        assert guard.wait_ready(60)
+    assert lender.connection.execute("PRAGMA busy_timeout").fetchone() == (30000,)
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "psycopg", "psycopg2", "pymysql"])
+def test_the_applications_only_connection_is_refused_and_left_open(open_site, kind):
+    site = open_site(kind)
+    options = {"triggers": False, "max_staleness": 600} if site.is_mysql else {}
+    site.guard(User.id, **options).close()
+    arguments, keywords = site.engine.dialect.create_connect_args(site.url)
+    only = site.engine.dialect.connect(*arguments, **keywords)
+    worker, guard = site.worker(User.id, engine_options={"creator": lambda: only}, **options)
+    with worker.Session.begin() as session:
+        session.execute(text(INSERT.format(50)))
+        with pytest.raises(InstallError, match="the same connection"):
+            guard.rebuild()
+        assert session.get(User, 99) is None
+    assert site.outside(ADDED) == [(50,)]
+
+
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+def test_a_pool_that_closing_gives_nothing_back_to_is_not_drained(open_site, closing, driver):
+    site = open_site(driver)
+    site.guard(User.id).close()
+    if driver == "psycopg":
+        pool = closing(psycopg_pool.ConnectionPool(site.dsn, open=True, min_size=4, timeout=5))
+    else:
+        pool = psycopg2.pool.ThreadedConnectionPool(1, 4, site.dsn)
+    engine_options = {"creator": pool.getconn}
+    worker, guard = site.worker(
+        User.id, engine_options=engine_options, quiet_window=0, background=False
+    )
+    for _ in range(5):
+        guard.rebuild()
+        assert guard.wait_ready(60)
+        worker.miss(2)
+    assert total(guard, "skipped") == 10
 
 
 def test_a_pool_is_known_for_one_though_it_retires_its_connections(pg, closing):

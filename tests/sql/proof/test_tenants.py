@@ -3,18 +3,18 @@
 import pytest
 from sqlalchemy import NullPool, event
 
+from tests.support.drivers import DRIVERS, on_drivers
 from tests.support.models import User
-from tests.support.site import total
+from tests.support.site import Site, total
 
 pytestmark = pytest.mark.slow
 
 SCANS = {"triggers": False, "max_staleness": 3600}
 MODES = {"psycopg": ("psycopg", {}), "scans": ("psycopg", SCANS), "mysql": ("pymysql", SCANS)}
+EVENTS = ["checkout", "connect", "do_connect", "begin", "engine_connect", "before_cursor_execute"]
 
 
-@pytest.mark.parametrize(
-    "how", ["checkout", "connect", "do_connect", "begin", "engine_connect", "map"]
-)
+@pytest.mark.parametrize("how", [*EVENTS, "map at engine_connect", "map at begin"])
 @pytest.mark.parametrize("mode", MODES)
 def test_lookups_and_missing_follow_the_tenant(open_site, mode, how):
     kind, options = MODES[mode]
@@ -43,7 +43,9 @@ def test_lookups_and_missing_follow_the_tenant(open_site, mode, how):
         "do_connect": (how, in_arguments),
         "begin": (how, lambda connection: on_driver(connection.connection)),
         "engine_connect": (how, lambda connection: on_driver(connection.connection)),
-        "map": ("engine_connect", by_a_map),
+        "before_cursor_execute": (how, lambda _, cursor, *more: on_driver(cursor.connection)),
+        "map at engine_connect": ("engine_connect", by_a_map),
+        "map at begin": ("begin", by_a_map),
     }.get(how, (how, on_driver))
     event.listen(site.engine, name, listener)
     guard = site.guard(User.id, **options)
@@ -51,6 +53,59 @@ def test_lookups_and_missing_follow_the_tenant(open_site, mode, how):
     assert total(guard, "skipped") == 1
     chosen = other
     assert site.agrees(lambda session: session.get(User, 77).id)[0] == 77
+    assert guard.missing(User.id, [1, 77]) == [1]
+
+
+@pytest.mark.parametrize("options", [{}, SCANS], ids=["triggers", "scans"])
+@pytest.mark.parametrize("first", [0, 1], ids=["lookup first", "missing first"])
+@on_drivers(*DRIVERS)
+def test_each_tenant_may_have_a_database_of_its_own(
+    site, open_site, closing, tmp_path, options, first
+):
+    site.fill()
+    other_file = f"sqlite:///{tmp_path / 'other.db'}"
+    other = open_site("psycopg") if site.is_postgres else closing(Site(other_file)).fill()
+    other.outside("INSERT INTO users (id, email) VALUES (77, 'other')")
+    chosen = site
+
+    def choose(dialect, record, arguments, keywords):
+        arguments[:], others = dialect.create_connect_args(chosen.url)
+        keywords.update(others)
+
+    engine = site.new_engine(poolclass=NullPool)
+    event.listen(engine, "do_connect", choose)
+    site.Session.configure(bind=engine)
+    guard = site.guard(User.id, engine=engine, **options)
+    assert guard.missing(User.id, [1, 77]) == [77]
+    assert total(guard, "skipped") == 1
+    chosen = other
+    asks = [
+        lambda: site.run(lambda session: session.get(User, 77).id)[0] == 77,
+        lambda: guard.missing(User.id, [77, 99]) == [99],
+    ]
+    assert asks[first]()
+    assert asks[1 - first]()
+
+
+def test_missing_runs_no_listener_where_there_is_no_table_to_choose(open_site):
+    site = open_site("psycopg", connect_args={"options": "-c statement_timeout=5000"})
+    guard = site.guard(User.id)
+    guard.enabled = False
+
+    @event.listens_for(site.engine, "begin")
+    def lock(connection):
+        connection.exec_driver_sql("SELECT pg_advisory_xact_lock(42)")
+
+    with site.engine.begin():
+        assert guard.missing(User.id, [1, 77]) == [77]
+
+
+def test_missing_follows_the_tenant_without_a_filter(open_site):
+    site = open_site("psycopg")
+    guard = site.guard(User.id)
+    guard.enabled = False
+    site.outside("CREATE SCHEMA tenant", "CREATE TABLE tenant.users AS SELECT 77 AS id")
+    event.listen(site.engine, "begin", lambda c: c.exec_driver_sql("SET search_path = tenant"))
     assert guard.missing(User.id, [1, 77]) == [1]
 
 

@@ -10,6 +10,7 @@ from sqlalchemy import Connection, Dialect, Engine, text, types
 
 from bloomguard._runtime.waiting import sleep
 from bloomguard.sql._backends.base import Database, TableFacts
+from bloomguard.sql._backends.connections import Connections
 from bloomguard.sql._backends.mysql import reach
 from bloomguard.sql._backends.mysql.collations import ascii_weights, without_padding
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
@@ -52,12 +53,16 @@ class _MySQLBinding(Binding):
         return is_binary or (bool(self.kind_sent(declared)) and not isinstance(stored, types.Enum))
 
 
+class _Connections(Connections):
+    see_every_database = True
+
+
 class MySQL(Database):
     drivers = ("pymysql", "mysqldb", "aiomysql")
     binding_class = _MySQLBinding
 
     def __init__(self, engine: Engine) -> None:
-        super().__init__(engine)
+        super().__init__(engine, _Connections(engine))
         # Under gevent, these must not be left for our thread's first connection to import.
         if getattr(engine.dialect.dbapi, "__name__", "") == "MySQLdb":  # PyMySQL may stand in
             for name in ("MySQLdb.connections", "MySQLdb.converters"):

@@ -6,8 +6,10 @@ import importlib.util
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 from sqlalchemy import URL, Connection, Dialect, Engine, SingletonThreadPool, StaticPool, text
+from sqlalchemy.pool import ConnectionPoolEntry
 
 from bloomguard._errors import BloomguardError, InstallError
 from bloomguard.sql._backends.base import Database, TableFacts
@@ -22,6 +24,7 @@ from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
 from bloomguard.sql._keys.kinds import Kind
 from bloomguard.sql._keys.spec import KeySpec
 from bloomguard.sql._outcome import Reason
+from bloomguard.sql._sqlalchemy.connections import pooled
 
 _SEES_ALL_COMMITS = ("READ COMMITTED", "READ UNCOMMITTED", "AUTOCOMMIT")
 
@@ -40,9 +43,29 @@ _COLUMNS = text(
 )
 
 
+class _Connections(Connections):
+    """A creator may choose each caller's database, and copies of one have the same oids."""
+
+    def __init__(self, engine: Engine) -> None:
+        super().__init__(engine, functools.partial(driver_switches, engine.dialect.driver))
+        self._databases: set[object] = set()
+
+    def all_lead_where(self, driver: Any) -> bool:
+        """Whether this connection and all that were seen before are to one database."""
+        about = getattr(driver, "info", None) or getattr(driver, "_params", None)  # asyncpg's
+        self._databases.add(getattr(about, "dbname", None) or getattr(about, "database", None))
+        return len(self._databases) == 1
+
+    def _borrow(self, entry: ConnectionPoolEntry) -> None:
+        super()._borrow(entry)
+        if not self.all_lead_where(entry.driver_connection):
+            self._doubt_where_they_lead()
+
+
 class Postgres(Database):
     drivers = ("psycopg", "psycopg2", "asyncpg")
     binding_class = PostgresBinding
+    connections: _Connections
 
     def __init__(self, engine: Engine) -> None:
         if isinstance(engine.pool, StaticPool | SingletonThreadPool):
@@ -50,8 +73,7 @@ class Postgres(Database):
                 f"under {type(engine.pool).__name__} sessions see each other's uncommitted rows, "
                 "which a guard cannot: use the default pool"
             )
-        switches = functools.partial(driver_switches, engine.dialect.driver)
-        super().__init__(engine, Connections(engine, switches))
+        super().__init__(engine, _Connections(engine))
 
     @classmethod
     def usable_url(cls, url: URL) -> URL:
@@ -126,6 +148,8 @@ class Postgres(Database):
         return key_sql(synced)
 
     def vet(self, connection: Connection, synced: SyncedFilter, *, old: bool) -> Reason | None:
+        if not self.connections.all_lead_where(pooled(connection).driver_connection):
+            return Reason.OTHER_DATABASE
         sql = text(
             "SELECT CAST(to_regclass(CAST(:name AS text)) AS oid), "
             "current_setting('transaction_isolation')"

@@ -107,10 +107,14 @@ class SQLiteLog(Log):
 
     def save(self, connection: Connection, synced: SyncedFilter) -> None:
         db = RawConnection(connection)
-        db.rows("PRAGMA busy_timeout = 200")
-        with db.writing():
-            read_log(db, synced, committed=True)
-            _save(db, synced)
+        usual_timeout = int(db.value("PRAGMA busy_timeout"))
+        try:
+            db.rows("PRAGMA busy_timeout = 200")
+            with db.writing():
+                read_log(db, synced, committed=True)
+                _save(db, synced)
+        finally:  # the connection may only be lent
+            db.rows(f"PRAGMA busy_timeout = {usual_timeout}")
 
     def compact(
         self, connection: Connection, specs: list[KeySpec], rebuild: Callable[[], None]
