@@ -14,7 +14,7 @@ from bloomguard.sql._outcome import Audit, Outcome, Reason, Send, Shorten, Skip,
 from bloomguard.sql._proof.audit import Auditor
 from bloomguard.sql._proof.callers import Caller
 from bloomguard.sql._proof.guarded_key import GuardedKey
-from bloomguard.sql._proof.visibility import CHECKED, MISFITS, option_doubt
+from bloomguard.sql._proof.visibility import CHECKED, MISFITS, may_name_a_tenant, option_doubt
 from bloomguard.sql._sqlalchemy.statements import with_list
 from bloomguard.sql._statements.lookup import Way
 from bloomguard.sql._statements.plans import NoPlan, Plan, Planner
@@ -126,8 +126,11 @@ class Decider:
             guarded.misses += 1
             if doubt := prover.doubt(guarded, synced, connection):
                 return doubt
-            if synced.may_be_shadowed > was_shadowed:  # the poll has just found a namesake
-                checked = caller.doubt(database, synced)[1] or checked
+            if synced.may_be_shadowed:
+                if may_name_a_tenant(database, caller.options):
+                    return Reason.OTHER_TABLE
+                if not was_shadowed:  # the poll has just found a namesake
+                    checked = caller.doubt(database, synced)[1] or checked
                 if checked and checked is not CHECKED:
                     return checked
             outcome = outcome or checked

@@ -21,7 +21,7 @@ from bloomguard.sql._sqlalchemy.connections import (
 )
 from bloomguard.sql._sqlalchemy.greenlets import wait_in_greenlet
 
-_DRIVERS = "sqlite3 aiosqlite psycopg psycopg2 asyncpg pymysql MySQLdb aiomysql".split()
+_DRIVERS = "sqlite3 aiosqlite psycopg psycopg2 asyncpg pymysql MySQLdb _mysql aiomysql".split()
 _BOUND_TO_A_LOOP = (
     "the engine's async_creator draws from an asyncpg pool, which the guard's thread cannot use: "
     "have it call asyncpg.connect(), and let SQLAlchemy do the pooling"
@@ -82,14 +82,20 @@ def _psycopg_pool_of(driver: Any) -> Any:
     return getattr(driver, "_pool", None)
 
 
+def _unwrapped(driver: Any) -> object:
+    """What its `close` would close, since a wrapper may only pass that on."""
+    return getattr(driver.close, "__self__", driver)
+
+
 def _is_the_only_one(engine: Engine, driver: Any) -> bool:
     """A lender is not asked, since it may wait for the first connection to come back."""
-    closer = next((one for one in type(driver).__mro__ if "close" in vars(one)), object)
+    first = _unwrapped(driver)
+    closer = next((one for one in type(first).__mro__ if "close" in vars(one)), object)
     if closer.__module__.partition(".")[0] not in _DRIVERS:
         return False
     with DatabaseAttempt(engine.dialect):
         entry = call_creator(engine.pool)
-        if (second := entry.driver_connection) is driver:
+        if _unwrapped(second := entry.driver_connection) is first:
             return True
         entry.close()
         free_its_slot(engine, second)

@@ -81,8 +81,8 @@ def is_ours(listener: object) -> bool:
 def has_engine_listeners(engine: Engine) -> bool:
     """Of the kinds that can run SQL ahead of a statement. The guard's connections have none."""
     events = engine.dispatch
-    listeners = (*events.engine_connect, *events.begin, *events.before_cursor_execute)
-    return not all(map(is_ours, listeners))
+    for_statements = (*events.before_execute, *events.before_cursor_execute)
+    return not all(map(is_ours, (*events.engine_connect, *events.begin, *for_statements)))
 
 
 def may_set_up_for_each_caller(engine: Engine) -> bool:

@@ -31,6 +31,12 @@ def option_doubt(options: Mapping[str, object]) -> Reason | None:
     return None
 
 
+def may_name_a_tenant(database: Database, options: Mapping[str, object]) -> bool:
+    """A listener can read a statement's options, which our check of its connection lacks."""
+    has_options = not all(name.startswith("_") for name in options)  # those are SQLAlchemy's
+    return has_options and database.connections.may_be_redirected
+
+
 def needs_connection(
     database: Database, session: Session, bind: Engine, synced: SyncedFilter
 ) -> bool:

@@ -125,7 +125,7 @@ def listen_beside_other_threads(pool: Pool, name: str, listener: Callable[..., N
     event.listen(pool, name, listener)
 
 
-def driver_connection_of(connection: Connection) -> object:
+def driver_connection_of(connection: Connection) -> Any:
     """The one that the pool's events name."""
     return getattr(connection._dbapi_connection, "dbapi_connection", None)
 

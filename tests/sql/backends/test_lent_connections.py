@@ -109,14 +109,19 @@ def test_saving_a_filter_leaves_the_busy_timeout_as_it_was(lender):
     assert lender.connection.execute("PRAGMA busy_timeout").fetchone() == (30000,)
 
 
-@pytest.mark.parametrize("kind", ["sqlite", "psycopg", "psycopg2", "pymysql"])
+@pytest.mark.parametrize("kind", ["sqlite", "psycopg", "psycopg2", "pymysql", "mysqldb", "wrapped"])
 def test_the_applications_only_connection_is_refused_and_left_open(open_site, kind):
-    site = open_site(kind)
+    class Wrapper:
+        def __getattr__(self, name):
+            return getattr(only, name)
+
+    site = open_site("pymysql" if kind == "wrapped" else kind)
     options = {"triggers": False, "max_staleness": 600} if site.is_mysql else {}
     site.guard(User.id, **options).close()
     arguments, keywords = site.engine.dialect.create_connect_args(site.url)
     only = site.engine.dialect.connect(*arguments, **keywords)
-    worker, guard = site.worker(User.id, engine_options={"creator": lambda: only}, **options)
+    creator = Wrapper if kind == "wrapped" else lambda: only
+    worker, guard = site.worker(User.id, engine_options={"creator": creator}, **options)
     with worker.Session.begin() as session:
         session.execute(text(INSERT.format(50)))
         with pytest.raises(InstallError, match="the same connection"):

@@ -1,7 +1,7 @@
 """The application's listeners choose each request's table, among several of the same name."""
 
 import pytest
-from sqlalchemy import NullPool, event
+from sqlalchemy import NullPool, event, select
 
 from tests.support.drivers import DRIVERS, on_drivers
 from tests.support.models import User
@@ -11,7 +11,8 @@ pytestmark = pytest.mark.slow
 
 SCANS = {"triggers": False, "max_staleness": 3600}
 MODES = {"psycopg": ("psycopg", {}), "scans": ("psycopg", SCANS), "mysql": ("pymysql", SCANS)}
-EVENTS = ["checkout", "connect", "do_connect", "begin", "engine_connect", "before_cursor_execute"]
+EVENTS = ["checkout", "connect", "do_connect", "begin", "engine_connect"]
+EVENTS += ["before_execute", "before_cursor_execute"]
 
 
 @pytest.mark.parametrize("how", [*EVENTS, "map at engine_connect", "map at begin"])
@@ -44,6 +45,7 @@ def test_lookups_and_missing_follow_the_tenant(open_site, mode, how):
         "begin": (how, lambda connection: on_driver(connection.connection)),
         "engine_connect": (how, lambda connection: on_driver(connection.connection)),
         "before_cursor_execute": (how, lambda _, cursor, *more: on_driver(cursor.connection)),
+        "before_execute": (how, lambda connection, *more: on_driver(connection.connection)),
         "map at engine_connect": ("engine_connect", by_a_map),
         "map at begin": ("begin", by_a_map),
     }.get(how, (how, on_driver))
@@ -85,6 +87,33 @@ def test_each_tenant_may_have_a_database_of_its_own(
     ]
     assert asks[first]()
     assert asks[1 - first]()
+
+
+@pytest.mark.parametrize("on_statement", [True, False])
+def test_a_statements_options_may_name_its_tenant(pg, on_statement):
+    @event.listens_for(pg.engine, "before_cursor_execute")
+    def choose(connection, cursor, statement, parameters, context, many):
+        cursor.execute(f"SET search_path = {context.execution_options.get('tenant', 'public')}")
+
+    def find(session):
+        query, options = select(User.id).filter_by(id=77), {"tenant": "tenant"}
+        if on_statement:
+            return session.scalar(query.execution_options(**options))
+        return session.scalar(query, execution_options=options)
+
+    pg.outside("CREATE SCHEMA tenant", "CREATE TABLE tenant.users AS SELECT 77 AS id")
+    pg.guard(User.id)
+    assert pg.agrees(find)[0] == 77
+    assert pg.skips()
+
+
+def test_a_detached_connection_is_not_taken_for_another_database(pg):
+    pg.outside("CREATE SCHEMA tenant", "CREATE TABLE tenant.users (id int)")
+    pg.guard(User.id)
+    with pg.engine.connect() as connection, pg.Session(bind=connection) as session:
+        connection.detach()
+        assert session.get(User, 77) is None
+    assert pg.skips()
 
 
 def test_missing_runs_no_listener_where_there_is_no_table_to_choose(open_site):

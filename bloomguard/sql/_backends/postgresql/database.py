@@ -21,10 +21,11 @@ from bloomguard.sql._backends.postgresql.log import key_sql
 from bloomguard.sql._backends.postgresql.scripts import script
 from bloomguard.sql._backends.postgresql.transactions import run_verbatim, stream, transaction
 from bloomguard.sql._backends.synced_filter import Keys, SyncedFilter
+from bloomguard.sql._engine.shared import for_engine
 from bloomguard.sql._keys.kinds import Kind
 from bloomguard.sql._keys.spec import KeySpec
 from bloomguard.sql._outcome import Reason
-from bloomguard.sql._sqlalchemy.connections import pooled
+from bloomguard.sql._sqlalchemy.connections import driver_connection_of
 
 _SEES_ALL_COMMITS = ("READ COMMITTED", "READ UNCOMMITTED", "AUTOCOMMIT")
 
@@ -48,7 +49,7 @@ class _Connections(Connections):
 
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine, functools.partial(driver_switches, engine.dialect.driver))
-        self._databases: set[object] = set()
+        self._databases = for_engine(engine, "databases", set[object])  # its guards share a poller
 
     def all_lead_where(self, driver: Any) -> bool:
         """Whether this connection and all that were seen before are to one database."""
@@ -148,7 +149,8 @@ class Postgres(Database):
         return key_sql(synced)
 
     def vet(self, connection: Connection, synced: SyncedFilter, *, old: bool) -> Reason | None:
-        if not self.connections.all_lead_where(pooled(connection).driver_connection):
+        driver = connection.dialect.get_driver_connection(driver_connection_of(connection))
+        if not self.connections.all_lead_where(driver):
             return Reason.OTHER_DATABASE
         sql = text(
             "SELECT CAST(to_regclass(CAST(:name AS text)) AS oid), "
